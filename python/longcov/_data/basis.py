@@ -1,0 +1,148 @@
+"""An orthonormal basis for the mean, so that cross-products lose no digits.
+
+With X's independent columns written as Q R, and the least-squares fit taken out of y, the engines
+see only [Q, e]. A raw cubic in calendar years, or a response near 1e8, then fits as well as any.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from longcov._errors import DataError
+from longcov._types import Flags, Floats, Ints
+
+# A column is aliased if what is left of it, after the earlier ones, is rounding error. An exact
+# dependence leaves about 1e-16 of the terms that cancel; a cubic in four calendar years, 1e-11.
+_ALIASED = 1e-13
+_ESTIMABLE = 1e-7
+_BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The map between the user's coefficients β and the orthonormal ones γ."""
+
+    #: Which columns of X are not aliased.
+    kept: Flags
+    #: X = Q `triangle`: (rank, columns).
+    triangle: Floats
+    #: Q = X `inverse`, and β = `inverse` γ: (columns, rank), with zero rows where aliased.
+    inverse: Floats
+    #: The least-squares γ: (rank, responses).
+    least_squares: Floats
+    #: The power of two nearest each response's residual standard deviation.
+    scale: Floats
+
+    @property
+    def rank(self) -> int:
+        return len(self.triangle)
+
+    @cached_property
+    def logdet(self) -> float:
+        """The logarithm of |X'X| over the kept columns."""
+        return 2 * float(np.log(np.abs(np.diag(self.triangle[:, self.kept]))).sum())
+
+    def columns(self, x: Floats, y: Floats) -> Floats:
+        """Return [Q, e], with e the scaled least-squares residuals."""
+        columns = np.empty((len(x), self.rank + y.shape[1]))
+        for rows in row_blocks(len(x)):
+            q = x[rows] @ self.inverse
+            columns[rows, : self.rank] = q
+            columns[rows, self.rank :] = (y[rows] - q @ self.least_squares) / self.scale
+        return columns
+
+    def estimable(self, contrasts: Floats) -> Flags:
+        """Whether each row c gives a c β that no choice of aliased coefficients changes."""
+        if self.kept.all():
+            return np.ones(len(contrasts), dtype=bool)
+        aliased = self.triangle[:, ~self.kept]
+        weights = contrasts @ self.inverse
+        size = np.outer(np.linalg.norm(weights, axis=1), np.linalg.norm(aliased, axis=0))
+        return (np.abs(weights @ aliased - contrasts[:, ~self.kept]) <= _ESTIMABLE * size).all(1)
+
+
+def row_blocks(rows: int) -> Iterator[slice]:
+    """Cut rows into blocks that fit the cache and keep BLAS on one thread."""
+    return (slice(start, start + _BLOCK_ROWS) for start in range(0, rows, _BLOCK_ROWS))
+
+
+def triangular_factor(blocks: Iterable[Floats]) -> Floats:
+    """Return the square R of the QR decomposition of the stacked blocks."""
+    factors = [_upper(block) for block in blocks]
+    factor = factors[0] if len(factors) == 1 else _upper(np.vstack(factors))
+    return np.vstack([factor, np.zeros((factor.shape[1] - len(factor), factor.shape[1]))])
+
+
+def _upper(block: Floats) -> Floats:
+    return np.triu(lapack.dgeqrf(block)[0][: block.shape[1]])
+
+
+def data_factor(x: Floats, y: Floats) -> Floats:
+    """Return the R of [X, Y], from which `basis_from_factor` works."""
+    return triangular_factor(np.hstack([x[rows], y[rows]]) for rows in row_blocks(len(x)))
+
+
+def orthogonalise(x: Floats, y: Floats, response_names: list[str]) -> Basis:
+    """Find the basis of `x`, and refuse a response that it leaves nothing of."""
+    return basis_from_factor(data_factor(x, y), len(x), response_names)
+
+
+def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> Basis:
+    """Find the basis from the R of [X, Y]."""
+    width = factor.shape[1] - len(response_names)
+    kept, reduced = independent_columns(factor)
+    rank = int(kept[:width].sum())
+    if rows <= rank:
+        raise DataError(
+            f"Too few rows: {rows} leave nothing to estimate a covariance from, after {rank} "
+            "coefficients in the mean. Use a simpler mean, or more data."
+        )
+    for name, varies in zip(response_names, kept[width:], strict=True):
+        if not varies:
+            others = " and the other responses" if len(response_names) > 1 else ""
+            raise DataError(
+                f"The response {name!r} is constant, or follows exactly from the mean's "
+                f"terms{others}, so it has no variance to model."
+            )
+    # Q'Q is the number of rows, which keeps the entries of Q near 1.
+    triangle = reduced[:rank, :width] / np.sqrt(rows)
+    inverse = np.zeros((width, rank))
+    if rank:
+        inverse[kept[:width]] = solve_triangular(triangle[:, kept[:width]], np.eye(rank))
+    deviation = np.linalg.norm(reduced[rank:, width:], axis=0) / np.sqrt(rows - rank)
+    least_squares = reduced[:rank, width:] / np.sqrt(rows)
+    return Basis(kept[:width], triangle, inverse, least_squares, 2 ** np.round(np.log2(deviation)))
+
+
+def independent_columns(matrix: Floats) -> tuple[Flags, Floats]:
+    """Flag the columns that earlier ones do not span; also return Q' `matrix` for their Q."""
+    sizes = np.linalg.norm(matrix, axis=0)
+    kept = np.flatnonzero(sizes > 0)
+    while True:
+        q, r = np.linalg.qr(matrix[:, kept])
+        aliased = _first_aliased(r, sizes[kept])
+        if aliased is None:
+            flags = np.zeros(len(sizes), dtype=bool)
+            flags[kept] = True
+            reduced = q.T @ matrix
+            reduced[:, kept] = r
+            return flags, reduced
+        kept = np.delete(kept, aliased)
+
+
+def _first_aliased(r: Floats, sizes: Floats) -> int | None:
+    square = len(r)
+    scaled = r[:, :square] / sizes[:square]
+    small: Ints = np.flatnonzero(np.abs(np.diag(scaled)) <= _ALIASED)
+    sound = int(small[0]) if len(small) else square
+    if sound:
+        # Column j of the inverse holds the terms that cancel, over what is left of column j.
+        cancelled = np.abs(solve_triangular(scaled[:sound, :sound], np.eye(sound))).sum(axis=0)
+        if (cancelled * _ALIASED >= 1).any():
+            return int(np.argmax(cancelled * _ALIASED >= 1))
+    return sound if sound < r.shape[1] else None

@@ -1,0 +1,149 @@
+"""The panel: a table's usable rows as arrays, sorted by group, subject and time."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.design import Design
+from longcov._data.times import TimeAxis
+from longcov._errors import DataError, first_few
+from longcov._types import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Everything that an analysis needs from the table. Row-wise arrays share one order."""
+
+    #: (rows, responses) and (rows, columns); `x` may be collinear.
+    y: Floats
+    x: Floats
+    response_names: list[str]
+    column_names: list[str]
+    #: Subject k has rows ``starts[k]:starts[k + 1]``.
+    starts: Ints
+    subjects: pd.Index
+    subject_name: Hashable
+    #: (rows, coordinates), as `axis` counts them.
+    time: Floats
+    axis: TimeAxis
+    #: Each row's place among the caller's usable rows, whose labels are `index`.
+    order: Ints
+    index: pd.Index
+    #: Which of the caller's rows are usable.
+    used: Flags
+    #: Group g has subjects ``group_starts[g]:group_starts[g + 1]``.
+    group_starts: Ints
+    groups: pd.Index | None = None
+    group_name: Hashable | None = None
+    weights: Floats | None = None
+    weights_name: Hashable | None = None
+    #: The random effects' design: (rows, effects).
+    z: Floats | None = None
+    random_names: list[str] = field(default_factory=list)
+    formula: str | None = None
+    design: Design | None = None
+    random_design: Design | None = None
+    #: The columns of the mean's formula, in the caller's order.
+    covariates: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def n_dropped(self) -> int:
+        return len(self.used) - len(self.index)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of rows of each subject."""
+        return np.diff(self.starts)
+
+    @property
+    def subject_of_row(self) -> Ints:
+        return np.repeat(np.arange(self.n_subjects), self.sizes)
+
+    @cached_property
+    def visit(self) -> Ints:
+        """Each row's visit, counted from 0."""
+        return self.axis.visit_of(self.time)
+
+    @cached_property
+    def follows(self) -> Flags:
+        """Whether each row has an earlier row of the same subject just before it."""
+        follows = np.ones(self.n_rows, dtype=bool)
+        follows[self.starts[:-1]] = False
+        return follows
+
+    @cached_property
+    def repeats(self) -> Ints:
+        """The rows whose subject and time equal those of the row before."""
+        same = (self.time[1:] == self.time[:-1]).all(axis=1) & self.follows[1:]
+        return np.flatnonzero(same) + 1
+
+    def refuse_repeats(self, remedy: str = "") -> None:
+        """Refuse two rows for one subject and time."""
+        if not len(self.repeats):
+            return
+        rows = self.repeats[:6]
+        subjects = self.subjects[np.searchsorted(self.starts, rows, side="right") - 1]
+        times = self.axis.labels_of(self.time[rows])
+        cases = first_few(dict.fromkeys(map("{} at {}".format, subjects, times)))
+        raise DataError(
+            f"Duplicate rows for one {self.subject_name!r} and {self.axis.names[0]!r}: {cases} "
+            f"({len(self.repeats)} in all). If IDs are reused across arms or sites, make them "
+            f"unique. {remedy}".strip()
+        )
+
+    def require_one_response(self, purpose: str) -> None:
+        """Refuse several responses."""
+        if self.y.shape[1] > 1:
+            raise DataError(f"{purpose} takes one response, not {first_few(self.response_names)}.")
+
+    def in_callers_order(
+        self, values: Floats, names: Sequence[str] | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Label (rows, responses) values for the caller: a Series if there is one response."""
+        names = names or self.response_names
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        if len(names) == 1:
+            return pd.Series(restored[:, 0], index=self.index, name=names[0])
+        return pd.DataFrame(restored, index=self.index, columns=list(names))
+
+    def rows_of(self, subjects: Ints) -> Ints:
+        """Return the rows of the given subjects, one subject after another."""
+        sizes = self.sizes[subjects]
+        return np.arange(sizes.sum()) + np.repeat(
+            self.starts[subjects] - (sizes.cumsum() - sizes), sizes
+        )
+
+    def take_subjects(self, subjects: Ints) -> Panel:
+        """Return the panel of the given subjects, in increasing order; repeats count as new."""
+        rows = self.rows_of(subjects)
+        source = self.order[rows]
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x[rows],
+            starts=np.append(0, self.sizes[subjects].cumsum()),
+            subjects=self.subjects[subjects],
+            time=self.time[rows],
+            order=np.arange(len(rows)),
+            index=self.index[source],
+            used=np.ones(len(rows), dtype=bool),
+            group_starts=np.searchsorted(subjects, self.group_starts),
+            weights=None if self.weights is None else self.weights[rows],
+            z=None if self.z is None else self.z[rows],
+            covariates={name: values[source] for name, values in self.covariates.items()},
+        )

@@ -1,0 +1,212 @@
+"""Check a table and turn it into a panel. Every entry point that takes a table starts here."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.design import build_design, build_responses
+from longcov._data.formula import bind_terms, one_sided, split_formula
+from longcov._data.panel import Panel
+from longcov._data.table import as_frame, as_numbers, column, is_categorical, refuse_rows
+from longcov._data.times import read_times
+from longcov._errors import DataError, ModelError, first_few
+from longcov._types import Flags, Floats, Ints
+
+TimeColumns: TypeAlias = Hashable | Sequence[Hashable]
+
+_NOT_FINITE = "Correct the values or leave their cells empty, and check any log, root or division."
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    *,
+    subject: Hashable,
+    time: TimeColumns,
+    group: Hashable | None = None,
+    weights: Hashable | None = None,
+    random: str | None = None,
+) -> Panel:
+    """Drop the rows with a missing value in any column used, check the rest, and sort them.
+
+    Repeated times are kept: an analysis that cannot take them calls `Panel.refuse_repeats`.
+    """
+    frame = as_frame(data)
+    responses, mean = (bind_terms(side, frame.columns) for side in split_formula(formula))
+    effects = None if random is None else bind_terms(one_sided(random), frame.columns)
+    times = list(time) if isinstance(time, list | tuple) else [time]
+    if not times:
+        raise ModelError("time must name at least one column.")
+    names = [subject, *times, *responses.columns, *mean.columns]
+    names += [name for name in (group, weights) if name is not None]
+    names += effects.columns if effects else []
+    columns: dict[Any, pd.Series] = {}
+    for name in names:
+        columns[name] = column(frame, name)
+
+    used = _usable_rows(columns)
+    axis, positions = read_times([columns[name] for name in times])
+    index = frame.index
+    if not used.all():
+        columns = {name: values[used] for name, values in columns.items()}
+        index, positions = index[used], positions[used]
+    _require_finite(positions, [str(name) for name in times], index)
+
+    response_names, y = build_responses(responses, columns, len(index))
+    design, x, covariates = build_design(mean, columns, len(index), axis)
+    _require_finite(y, response_names, index)
+    _require_finite(x, design.names, index)
+
+    codes, subjects = _factorize(columns[subject])
+    groups, group_starts = None, np.array([0, len(subjects)])
+    if group is not None:
+        codes, subjects, groups, group_starts = _sort_by_group(
+            codes, subjects, columns[group], index
+        )
+    order = _sort_order(codes, positions)
+    rows = slice(None) if order is None else order
+    panel = Panel(
+        y=y[rows],
+        x=x[rows],
+        response_names=response_names,
+        column_names=design.names,
+        starts=np.append(0, np.bincount(codes).cumsum()),
+        subjects=subjects,
+        subject_name=subject,
+        time=positions[rows],
+        axis=axis,
+        order=np.arange(len(index)) if order is None else order,
+        index=index,
+        used=used,
+        group_starts=group_starts,
+        groups=groups,
+        group_name=group,
+        weights=None if weights is None else read_weights(columns[weights], index)[rows],
+        weights_name=weights,
+        formula=formula,
+        design=design,
+        covariates=covariates,
+    )
+    if effects is None:
+        return panel
+    random_design, z, _ = build_design(effects, columns, len(index), axis)
+    _require_finite(z, random_design.names, index)
+    return replace(panel, z=z[rows], random_names=random_design.names, random_design=random_design)
+
+
+def prepare_arrays(y: Any, x: Any, *, subject: Any, time: Any, **options: Any) -> Panel:
+    """Make a panel from one array per role; `options` are group, weights and random."""
+    table: dict[str, Any] = {}
+    responses, response_names = _add_columns(table, "y", y)
+    regressors, column_names = _add_columns(table, "x", x)
+    roles: dict[str, Any] = {"time": _add_columns(table, "time", time)[0]}
+    for role, values in {"subject": subject, **options}.items():
+        if values is not None and role != "random":
+            roles[role] = _add_columns(table, role, values, single=True)[0][0]
+    random_names: list[str] = []
+    if options.get("random") is not None:
+        effects, random_names = _add_columns(table, "z", options["random"])
+        roles["random"] = " + ".join(["0", *effects])
+    lengths = {name: len(values) for name, values in table.items()}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The arrays must have the same number of rows, but have {lengths}.")
+    for name in regressors:
+        table[name] = as_numbers(column(pd.DataFrame({name: table[name]}), name), "column")
+    formula = f"{' + '.join(responses)} ~ {' + '.join(['0', *regressors])}"
+    return replace(
+        prepare(formula, pd.DataFrame(table, copy=False), **roles),
+        response_names=response_names,
+        column_names=column_names,
+        random_names=random_names,
+        formula=None,
+        design=None,
+        random_design=None,
+        covariates={},
+    )
+
+
+def _add_columns(
+    table: dict[str, Any], role: str, values: Any, single: bool = False
+) -> tuple[list[str], list[str]]:
+    """Add an array's columns to `table`; return their keys there, and their names for the user."""
+    if not 1 <= np.ndim(values) <= (1 if single else 2):
+        raise DataError(f"{role} has shape {np.shape(values)}; it needs one row per measurement.")
+    frame = pd.DataFrame(values, copy=False)
+    flat = np.ndim(values) == 1 and role not in ("x", "z")
+    keys = [role] if flat else [f"{role}{j}" for j in range(frame.shape[1])]
+    table.update({key: frame.iloc[:, j].array for j, key in enumerate(keys)})
+    named = all(isinstance(name, str) for name in frame.columns)
+    return keys, list(frame.columns) if named else keys
+
+
+def read_weights(values: pd.Series, index: pd.Index) -> Floats:
+    """Return a column of weights, which must be positive."""
+    weights = np.array(as_numbers(values, "weights column"))
+    refuse_rows(
+        ~(np.isfinite(weights) & (weights > 0)),
+        index,
+        f"The weights {values.name!r} are zero, negative or not finite",
+        "Weights must be positive; drop a row to leave it out.",
+    )
+    return weights
+
+
+def _usable_rows(columns: dict[Any, pd.Series]) -> Flags:
+    present = {name: np.asarray(pd.notna(values.array)) for name, values in columns.items()}
+    used = np.logical_and.reduce(list(present.values()))
+    if not len(used):
+        raise DataError("The table has no rows.")
+    if not used.any():
+        gaps = {name: int((~flags).sum()) for name, flags in present.items() if not flags.all()}
+        raise DataError(f"No rows are left: each has a missing value. Missing, by column: {gaps}.")
+    return used
+
+
+def _require_finite(matrix: Floats, names: list[str], index: pd.Index) -> None:
+    if not np.isfinite(matrix).all():
+        for name, values in zip(names, matrix.T, strict=True):
+            refuse_rows(
+                ~np.isfinite(values), index, f"{name!r} is infinite or undefined", _NOT_FINITE
+            )
+
+
+def _factorize(values: pd.Series) -> tuple[Ints, pd.Index]:
+    """Number the distinct values in sorted order, so that the rows' order changes no bit."""
+    if is_categorical(values):
+        codes, used = pd.factorize(values.cat.codes.to_numpy(), sort=True)
+        return codes, values.cat.categories[used]
+    codes, levels = pd.factorize(values.to_numpy(), sort=True)
+    return codes, pd.Index(levels)
+
+
+def _sort_by_group(
+    codes: Ints, subjects: pd.Index, group: pd.Series, index: pd.Index
+) -> tuple[Ints, pd.Index, pd.Index, Ints]:
+    """Renumber subjects so that each group's are consecutive."""
+    group_of_row, groups = _factorize(group)
+    group_of_subject = np.empty(len(subjects), dtype=np.intp)
+    group_of_subject[codes] = group_of_row
+    torn = np.unique(codes[group_of_subject[codes] != group_of_row])
+    refuse_rows(
+        np.isin(codes, torn),
+        index,
+        f"Subject {first_few(subjects[torn])} is in more than one group of {group.name!r},",
+        "Each subject needs one covariance group; if IDs are reused across arms, make them unique.",
+    )
+    order = np.argsort(group_of_subject, kind="stable")
+    starts = np.append(0, np.bincount(group_of_subject).cumsum())
+    return np.argsort(order)[codes], subjects[order], groups, starts
+
+
+def _sort_order(codes: Ints, positions: Floats) -> Ints | None:
+    """Return the order by subject and time, or None if the rows already have it."""
+    if positions.shape[1] == 1:
+        step = np.diff(codes)
+        if ((step > 0) | ((step == 0) & (positions[1:, 0] >= positions[:-1, 0]))).all():
+            return None
+    return np.lexsort((*positions.T[::-1], codes))

@@ -1,0 +1,139 @@
+"""Read the columns of any table as plain pandas columns, leaving the table untouched."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from longcov._errors import DataError, first_few, unknown
+from longcov._types import Flags, Floats
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """View a pandas, Polars or Arrow table, or a dict of columns, as pandas."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"data's columns do not form a table: {error}") from error
+    import narwhals as nw
+
+    table = nw.from_native(data, eager_only=True, pass_through=True)
+    if not isinstance(table, nw.DataFrame):
+        raise DataError(
+            f"data must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
+            "Read a file with longcov.read_table, and collect a lazy frame first."
+        )
+    try:
+        return table.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which it does not itself require.
+        return pd.DataFrame({name: _without_arrow(table[name]) for name in table.columns})
+
+
+def _without_arrow(series: Any) -> Any:
+    import narwhals as nw
+
+    if series.dtype == nw.Enum:
+        return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
+    return series.to_numpy()
+
+
+def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return a column as NumPy numbers, dates or durations, or as a categorical.
+
+    Blank text counts as missing. The index is the row's position.
+    """
+    if not isinstance(name, Hashable):
+        raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        hint = " It is in the index: call reset_index()." if name in frame.index.names else ""
+        raise DataError(unknown("column", name, frame.columns) + hint)
+    values = frame[name]
+    if values.ndim > 1:
+        raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename them.")
+    return _plain(values.reset_index(drop=True))
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
+        return values
+    if types.is_complex_dtype(dtype):
+        raise DataError(f"Column {values.name!r} holds complex numbers.")
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _without_blanks(values)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        return _without_blanks(values.array.__arrow_array__().to_pandas().rename(values.name))
+    if dtype.kind in "fiub":
+        return _as_numpy_numbers(values)
+    if not isinstance(dtype, pd.StringDtype):
+        values = values.astype(object)
+        kind = types.infer_dtype(values, skipna=True)
+        if kind in _NUMBER_KINDS:
+            return _as_numpy_numbers(values.where(values.notna()).infer_objects())
+        if kind in ("date", "datetime", "datetime64"):
+            return pd.to_datetime(values, utc=True).dt.tz_localize(None)
+        if kind in ("timedelta", "timedelta64"):
+            return pd.to_timedelta(values)
+    try:
+        return _without_blanks(values.astype("category"))
+    except TypeError as error:
+        raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
+
+
+def _as_numpy_numbers(values: pd.Series) -> pd.Series:
+    if values.dtype.kind in "iub" and not values.hasnans:
+        return values.astype(getattr(values.dtype, "numpy_dtype", values.dtype))
+    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    if values.dtype.kind != "f" and np.nanmax(np.abs(numbers), initial=0) >= 2**53:
+        return values.astype(object).astype("category")  # Floats would merge such long IDs.
+    return pd.Series(numbers, name=values.name)
+
+
+def _without_blanks(values: pd.Series) -> pd.Series:
+    levels = values.cat.categories
+    blank = [level for level in levels.tolist() if isinstance(level, str) and not level.strip()]
+    return values.cat.remove_categories(blank) if blank else values
+
+
+def is_categorical(values: pd.Series) -> bool:
+    """Whether a column from `column` holds labels."""
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def parse_numbers(levels: pd.Index) -> Floats:
+    """Read labels as numbers, with NaN for those that are not."""
+    if levels.dtype.kind in "mM":
+        return np.full(len(levels), np.nan)
+    return np.asarray(pd.to_numeric(levels.astype(object), errors="coerce"), dtype=float)
+
+
+def as_numbers(values: pd.Series, role: str) -> Floats:
+    """Return a column as floats, or name its first values that are not numbers."""
+    if values.dtype.kind in "mM":
+        raise DataError(f"The {role} {values.name!r} holds dates or durations; it needs numbers.")
+    if not is_categorical(values):
+        return values.to_numpy(dtype=float)
+    values = values.cat.remove_unused_categories()
+    numbers = parse_numbers(values.cat.categories)
+    if np.isnan(numbers).any():
+        raise DataError(
+            f"The {role} {values.name!r} must be numeric, but holds "
+            f"{first_few(values.cat.categories[np.isnan(numbers)])}. "
+            "Replace these with numbers, or leave their cells empty."
+        )
+    return np.append(numbers, np.nan)[values.cat.codes.to_numpy()]
+
+
+def refuse_rows(bad: Flags, index: pd.Index, problem: str, remedy: str) -> None:
+    """Raise a DataError that lists the rows flagged in `bad`, if there are any."""
+    if bad.any():
+        raise DataError(f"{problem} in these rows: {first_few(index[bad])}. {remedy}")

@@ -1,0 +1,203 @@
+"""The time column: numbers, dates, durations or visit labels, and the visits that it declares."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.table import as_numbers, is_categorical, parse_numbers
+from longcov._errors import DataError, first_few
+from longcov._types import Floats, Ints
+
+_DAY = pd.Timedelta(days=1)
+# A minus sign counts only after a space: "Day -7" is negative, "Week-2" is not.
+_NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
+
+
+def format_label(value: object) -> str:
+    """Write a visit or a group as it appears in a parameter's name."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.15g}"
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.date().isoformat()
+    return str(value)
+
+
+def count_days(values: pd.Series, origin: pd.Timestamp | None) -> Floats:
+    """Count dates in days with `origin` as day 1, or durations in days."""
+    if values.dtype.kind == "m":
+        return (values / _DAY).to_numpy(dtype=float)
+    return ((values - origin) / _DAY).to_numpy(dtype=float) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """How a table's times become numbers, and which visits they make.
+
+    A row's *position* is its time as a number, one per coordinate. Labels without a numeric
+    value take their rank.
+    """
+
+    names: tuple[Hashable, ...]
+    #: The position of every row that has a time, whether or not the fit can use that row.
+    declared: Floats
+    #: For a column of labels, the labels in order and the position of each.
+    levels: pd.Index | None = None
+    level_positions: Floats | None = None
+    #: Whether differences between positions mean anything.
+    numeric: bool = True
+    #: Whether the order of positions means anything.
+    ordered: bool = True
+    #: The date that is day 1.
+    origin: pd.Timestamp | None = None
+    in_days: bool = False
+
+    @cached_property
+    def visit_positions(self) -> Floats:
+        """The position of each visit, in order: (visits, coordinates)."""
+        if self.level_positions is not None:
+            return self.level_positions[:, None]
+        if len(self.names) > 1:
+            return np.unique(self.declared, axis=0)
+        return np.sort(pd.unique(self.declared[:, 0]))[:, None]
+
+    @cached_property
+    def visits(self) -> list[str]:
+        """The label of each visit."""
+        if self.levels is not None:
+            return [format_label(level) for level in self.levels]
+        return self.labels_of(self.visit_positions)
+
+    def labels_of(self, positions: Floats) -> list[str]:
+        """Write positions in the user's terms."""
+        if self.levels is not None and not self.numeric:
+            return [self.visits[int(rank)] for rank in positions[:, 0]]
+        if self.origin is not None:
+            dates = self.origin + pd.to_timedelta(positions[:, 0] - 1, unit="D")
+            return [format_label(date) for date in dates.round("ms")]
+        return [" ".join(map(format_label, row)) for row in positions]
+
+    def visit_of(self, positions: Floats) -> Ints:
+        """Return the visit at each position, or -1 where there is none."""
+        known = self.visit_positions
+        if known.shape[1] > 1:
+            return pd.MultiIndex.from_arrays(known.T).get_indexer(
+                pd.MultiIndex.from_arrays(positions.T)
+            )
+        return pd.Index(known[:, 0]).get_indexer(positions[:, 0])
+
+    def positions_of(self, columns: Sequence[pd.Series]) -> Floats:
+        """Place new times on this axis: (rows, coordinates), NaN where missing."""
+        if self.levels is not None and not self.numeric:
+            values = columns[0].astype(object)
+            ranks = self.levels.astype(object).get_indexer(values)
+            unseen = values[(ranks < 0) & values.notna()]
+            if len(unseen):
+                raise DataError(
+                    f"The fit has no visit {first_few(unseen.unique())}. "
+                    f"Its visits are {first_few(self.visits, 12)}."
+                )
+            return np.where(ranks < 0, np.nan, ranks)[:, None]
+        if self.in_days:
+            values = _decode(columns[0])
+            if values.dtype.kind == ("m" if self.origin is None else "M"):
+                return count_days(values, self.origin)[:, None]
+        return np.column_stack([as_numbers(values, "time") for values in columns])
+
+    def require_order(self) -> None:
+        """Refuse labels whose order is not evident."""
+        if not self.ordered:
+            raise DataError(
+                f"The labels in {self.names[0]!r} have no evident order: "
+                f"{first_few(_words_first(self.visits), 8)}. Pass an ordered categorical: "
+                "pd.Categorical(column, categories=[...], ordered=True)."
+            )
+
+    def require_numbers(self, purpose: str) -> None:
+        """Refuse labels where `purpose` needs distances in time."""
+        if not self.numeric:
+            raise DataError(
+                f"{purpose} needs numeric times or dates, but {self.names[0]!r} holds "
+                f"{first_few(_words_first(self.visits))}. Use a numeric column, or a structure "
+                "that goes by visit, such as AD(1), AR1() or Unstructured()."
+            )
+
+
+def _words_first(labels: list[str]) -> list[str]:
+    """Put the labels that are not numbers first: they are what the user has to mend."""
+    return sorted(labels, key=lambda label: _NUMBER.fullmatch(label) is not None)
+
+
+def read_times(columns: Sequence[pd.Series]) -> tuple[TimeAxis, Floats]:
+    """Return the axis of the time columns, and each row's position (NaN where missing)."""
+    names = tuple(values.name for values in columns)
+    values = _decode(columns[0])
+    if len(columns) > 1:
+        positions = np.column_stack([as_numbers(each, "coordinate") for each in columns])
+        return TimeAxis(names, _present(positions)), positions
+    if is_categorical(values):
+        return _read_labels(values)
+    if values.dtype.kind in "mM":
+        origin = values.min() if values.dtype.kind == "M" else None
+        positions = count_days(values, origin)[:, None]
+        return TimeAxis(names, _present(positions), origin=origin, in_days=True), positions
+    positions = values.to_numpy(dtype=float, copy=True)[:, None]
+    return TimeAxis(names, _present(positions)), positions
+
+
+def _present(positions: Floats) -> Floats:
+    finite = np.isfinite(positions).all(axis=1)
+    return positions if finite.all() else positions[finite]
+
+
+def _decode(values: pd.Series) -> pd.Series:
+    """Turn unordered labels that are really numbers, dates or durations into those."""
+    if not is_categorical(values):
+        return values
+    if values.cat.categories.dtype.kind in "mM":
+        return values.astype(values.cat.categories.dtype)
+    if values.cat.ordered:
+        return values
+    values = values.cat.remove_unused_categories()
+    levels = values.cat.categories
+    if not np.isnan(parse_numbers(levels)).any():
+        return pd.Series(as_numbers(values, "time"), name=values.name)
+    if all(isinstance(level, str) and _ISO_DATE.fullmatch(level) for level in levels):
+        dates = pd.to_datetime(values.astype(object), format="ISO8601", utc=True, errors="coerce")
+        if dates.count() == values.count():
+            return dates.dt.tz_localize(None)
+    return values
+
+
+def _read_labels(values: pd.Series) -> tuple[TimeAxis, Floats]:
+    levels, codes = values.cat.categories, values.cat.codes.to_numpy()
+    order = np.arange(len(levels)) if values.cat.ordered else _order_by_number(levels)
+    ordered = order is not None
+    if order is None:
+        order = np.argsort(levels.astype(str), kind="stable")
+    numbers = parse_numbers(levels[order])
+    numeric = bool(np.isfinite(numbers).all() and (np.diff(numbers) > 0).all())
+    level_positions = numbers if numeric else np.arange(len(levels), dtype=float)
+    positions = np.append(level_positions[np.argsort(order)], np.nan)[codes][:, None]
+    axis = TimeAxis(
+        (values.name,), _present(positions), levels[order], level_positions, numeric, ordered
+    )
+    return axis, positions
+
+
+def _order_by_number(levels: pd.Index) -> Ints | None:
+    """Order labels that differ in one number and nothing else, such as Week 2 … Week 12."""
+    pieces = [_NUMBER.split(str(level)) for level in levels]
+    if len({tuple(word.strip().lower() for word in each[::2]) for each in pieces}) > 1:
+        return None
+    numbers = np.array([each[1::2] for each in pieces], dtype=float)
+    varying = numbers[:, np.ptp(numbers, axis=0) > 0]
+    if len(levels) > 1 and (varying.shape[1] != 1 or len(np.unique(varying)) < len(levels)):
+        return None
+    return np.argsort(varying.sum(axis=1))

@@ -1,0 +1,75 @@
+"""Faults, and the small helpers that make their messages specific."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import itertools
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType, ModuleType
+
+
+class DataError(ValueError):
+    """The table cannot be analysed as it stands; the message names the cause and the remedy."""
+
+    __module__ = "longcov"
+
+
+class ModelError(ValueError):
+    """The model or the question is ill-posed; the message names the cause and the remedy."""
+
+    __module__ = "longcov"
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser or a sampler stopped short of an answer that can be trusted."""
+
+    __module__ = "longcov"
+
+
+def first_few(values: Iterable[object], most: int = 5) -> str:
+    """List the first values for a message."""
+    head = list(itertools.islice(values, most + 1))
+    shown = [repr(str(value)) if isinstance(value, str) else str(value) for value in head[:most]]
+    return ", ".join(shown) + (", …" if len(head) > most else "")
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
+    """Word a message about an unknown name, with the nearest valid ones."""
+    names = {str(option).lower(): str(option) for option in valid}
+    near = difflib.get_close_matches(str(name).lower(), names, n=3, cutoff=0.5)
+    if near:
+        return f"Unknown {kind} {name!r}. Did you mean {' or '.join(repr(names[n]) for n in near)}?"
+    return f"Unknown {kind} {name!r}. Choose from: {first_few(names.values(), 30) or 'nothing'}."
+
+
+def check_choice(kind: str, value: object, valid: Collection[object]) -> None:
+    """Refuse an option that is not one of `valid`."""
+    if value not in list(valid):
+        raise ModelError(unknown(kind, value, valid))
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.partition(".")[0]}. Install it with: pip install ".[{extra}]" '
+            "in longcov's source folder."
+        ) from error
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """Return the nearest calling frame outside this package, and its stack level."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "longcov":
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, category, stacklevel=user_frame()[1])

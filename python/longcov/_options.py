@@ -1,0 +1,31 @@
+"""Checks of the numeric options that several entry points share."""
+
+from __future__ import annotations
+
+import numbers
+import os
+
+from longcov._errors import ModelError
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Return `value` as an int, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def confidence_level(level: float) -> float:
+    """Return a confidence level, or refuse it."""
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def thread_count(threads: int | None) -> int:
+    """Resolve `threads=`; None means every core that this process may use."""
+    if threads is not None:
+        return min(whole_number("threads", threads, 1), 1024)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
