@@ -1,0 +1,198 @@
+"""Find the table among a file's rows: its header, its body, and what only surrounds them."""
+
+from __future__ import annotations
+
+import re
+import statistics
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from longcov._errors import DataError, first_few, warn
+from longcov._files.options import option
+
+#: How many rows show a file's layout.
+HEAD_ROWS = 500
+MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "NULL"})
+
+_PLAIN_SPACES = str.maketrans("\xa0\u2009\u202f", "   ", "\u200b")
+_VALUE = re.compile(r"[-+−<>]?[.,]?\d[\d\s.,:/'T-]*([eE][-+]?\d+)?")
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """A row that is not blank, and the line on which it starts."""
+
+    line: int
+    cells: list[str]
+
+
+def tidy(cell: str) -> str:
+    """Trim a cell, and write its accents and spaces one way, so that equal labels compare equal."""
+    cell = cell.strip()
+    if cell.isascii():
+        return cell
+    return unicodedata.normalize("NFC", cell).translate(_PLAIN_SPACES).strip()
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _is_value(cell: str) -> bool:
+    return _VALUE.fullmatch(cell.strip()) is not None
+
+
+def _below(rows: Sequence[Row], index: int) -> list[str]:
+    return _filled([row.cells[index] for row in rows if index < len(row.cells)])
+
+
+def _holds_values(rows: Sequence[Row], index: int) -> bool:
+    cells = [cell for cell in _below(rows, index) if cell not in MISSING]
+    return sum(map(_is_value, cells)) > len(cells) / 2
+
+
+def find_header(rows: Sequence[Row], line: int | None) -> int:
+    """Return the position in `rows` of the column names."""
+    if not rows:
+        raise DataError("The file is empty.")
+    if line is not None:
+        for position, row in enumerate(rows):
+            if row.line == line:
+                return position
+        raise DataError(f"header is {line}, but line {line} is empty or beyond the file's end.")
+    rows = rows[:HEAD_ROWS]
+    usual = max(statistics.median_high(len(_filled(row.cells)) for row in rows), 2)
+    for position, row in enumerate(rows):
+        filled = len(_filled(row.cells))
+        if filled > usual / 2 and _could_be_names(row, rows[position + 1 :]):
+            return _last_header_row(rows, position)
+        if filled >= usual and any(map(_is_value, row.cells)):
+            break
+    else:
+        row = rows[0]
+    raise DataError(
+        f"Cannot find the column names: line {row.line} holds {first_few(_filled(row.cells))}. "
+        f"Add a line of names, or say which line has them, as in {option('header', row.line)}."
+    )
+
+
+def _could_be_names(row: Row, rest: Sequence[Row]) -> bool:
+    cells = _filled(row.cells)
+    values = [cell for cell in cells if _is_value(cell)]
+    if not values:
+        return not cells[0].startswith("#") or not rest or len(row.cells) == len(rest[-1].cells)
+    # A wide table may name its columns by their times: id, 0, 3, 6.
+    if len(values) < 2 or len(set(cells)) < len(cells) or re.search(r"\d", row.cells[0]):
+        return False
+    try:
+        rising = all(float(a) < float(b) for a, b in pairwise(values))
+    except ValueError:
+        rising = True
+    return rising and not any(
+        cell.strip() in _below(rest, index)
+        for index, cell in enumerate(row.cells)
+        if not _is_value(cell)
+    )
+
+
+def _last_header_row(rows: Sequence[Row], position: int) -> int:
+    """Pass over a title or a row of group names that could itself be taken for the header."""
+    if position + 2 >= len(rows):
+        return position
+    upper, lower, rest = rows[position], rows[position + 1], rows[position + 2 :]
+    words = _filled(lower.cells)
+    if any(_is_value(word) or word in MISSING for word in words) or len(set(words)) < len(words):
+        return position
+    measured = [i for i, cell in enumerate(lower.cells) if cell.strip() and _holds_values(rest, i)]
+    # The first column is left out of the count, since an index has no name.
+    gain = len(_filled(lower.cells[1:])) - len(_filled(upper.cells[1:]))
+    if measured and gain > 0:
+        warn(
+            f"Took line {lower.line} for the column names, and left out line {upper.line}: "
+            f"{first_few(_filled(upper.cells))}. Confirm that with {option('header', lower.line)}."
+        )
+        return _last_header_row(rows, position + 1)
+    if len(measured) > 1 and gain == 0 and lower.cells[0].strip() not in ("", *_below(rest, 0)):
+        raise DataError(
+            f"Line {upper.line} and line {lower.line} could each hold the column names. Delete "
+            f"one, or choose with {option('header', upper.line)} or {option('header', lower.line)}."
+        )
+    return position
+
+
+def column_names(header: Row) -> list[str]:
+    """Return the header's names, with '' for a column that has none."""
+    names = [" ".join(tidy(cell).splitlines()) for cell in header.cells]
+    repeated = [name for name, count in Counter(names).items() if name and count > 1]
+    if repeated:
+        raise DataError(
+            f"Line {header.line} gives several columns the name {first_few(repeated)}. Rename "
+            f"them, or name the header's line, as in {option('header', header.line + 1)}."
+        )
+    return names
+
+
+def is_units(row: Row, rest: Sequence[Row]) -> bool:
+    """Whether the row below the header has no ID or label, only words above measurements."""
+    filled = [index for index, cell in enumerate(row.cells) if cell.strip() not in MISSING]
+    return bool(filled) and all(
+        not _is_value(row.cells[index]) and _holds_values(rest, index) for index in filled
+    )
+
+
+def is_footer(row: Row, above: Sequence[Row]) -> bool:
+    """Whether the last row is a note or a total, unlike the rows above it."""
+    cells = _filled(row.cells)
+    if not above or not cells or _is_value(cells[0]):
+        return False
+    index = next(index for index, cell in enumerate(row.cells) if cell.strip())
+    column = _below(above, index)
+    if cells[0] in column or cells[0] in MISSING:
+        return False
+    if _SUMMARY.fullmatch(cells[0]):
+        return True
+    # A lone ID is a subject with no measurements; a note is short of cells, or unlike the IDs.
+    return len(cells) == 1 and (
+        len(row.cells) < len(above[0].cells)
+        or _holds_values(above, index)
+        or cells[0].count(" ") > max((cell.count(" ") for cell in column), default=0)
+    )
+
+
+def body_rows(header: Row, rows: Sequence[Row]) -> list[Row]:
+    """Return the rows of data, without units, totals, notes and repeats of the header."""
+    body = [row for row in rows if row.cells != header.cells]
+    surplus: list[Row] = []
+    while body and is_footer(body[-1], body[-HEAD_ROWS:-1]):
+        surplus.insert(0, body.pop())
+    if body and is_units(body[0], body[1:HEAD_ROWS]):
+        surplus.insert(0, body.pop(0))
+    if not body:
+        raise DataError(f"The file has column names on line {header.line}, but no rows of data.")
+    _refuse_ragged(header, body)
+    for row in surplus:
+        warn(
+            f"Left out line {row.line}, which looks like units, a total or a note, not data: "
+            f"{first_few(_filled(row.cells))}."
+        )
+    return body
+
+
+def _refuse_ragged(header: Row, body: Sequence[Row]) -> None:
+    """Refuse to guess which cell a row lacks or has gained: the later ones would shift."""
+    width = len(header.cells)
+    named = max(index for index, cell in enumerate(header.cells) if cell.strip()) + 1
+    shortest = min(len(row.cells) for row in body)
+    # A separator may trail every row but the header, or the header alone.
+    expected = shortest if shortest >= named else width
+    for line, cells in body:
+        if len(cells) != expected or (expected > width and _filled(cells[width:])):
+            raise DataError(
+                f"Line {line} has {len(cells)} cells, but the header on line {header.line} has "
+                f"{width}: {first_few(cells, 8)}. Give each row a cell per column, with quotes "
+                "around any that holds the separator. If the separator or the header was "
+                f"mistaken, name it, as in {option('sep', ';')} or {option('header', line)}."
+            )

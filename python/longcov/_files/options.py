@@ -1,0 +1,55 @@
+"""What the caller says about a file, and how a message asks for more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from longcov._errors import DataError
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_table`; None leaves the choice to the file."""
+
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    sheet: str | int | None = None
+    header: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise DataError(
+                    f"Unknown encoding {self.encoding!r}. Common ones are 'utf-8', 'utf-16', "
+                    "'cp1252', 'cp1250', 'cp1251', 'gbk' and 'shift_jis'."
+                ) from None
+        if self.sep is not None and not (
+            isinstance(self.sep, str) and len(self.sep) == 1 and self.sep not in '"\r\n\0'
+        ):
+            raise DataError(f"sep must be one character, such as ';', or 'tab', not {self.sep!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.dayfirst not in (None, True, False):
+            raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        if self.header is not None and not (isinstance(self.header, Integral) and self.header > 0):
+            raise DataError(
+                "header must be the number of the line with the column names, counted from 1, "
+                f"not {self.header!r}."
+            )
+
+    def refuse(self, kind: str, *names: str) -> None:
+        """Refuse the options among `names` that were given, which `kind` of file has no use for."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise DataError(f"The option {name} does not apply to {kind}. Leave it out.")
+
+
+def option(name: str, value: str | int) -> str:
+    """Spell an option for Python and for the command line."""
+    typed = value if str(value).isalnum() else f'"{value}"'
+    return f"{name}={value!r} (--{name} {typed})"
