@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import longcov as lc
@@ -92,6 +92,8 @@ def test_a_saved_table_returns_exactly(path, rows, sep, mark, dates, encoding, e
 
 
 @settings(max_examples=200)
+@example(sep=",", mark=".", edits=[(0, 3, str(-(2**63)))])
+@example(sep=",", mark=".", edits=[(25, 4, "1\n"), (26, 3, "03/04/20")])
 @given(
     sep=st.sampled_from(",;\t"),
     mark=st.sampled_from(".,"),
@@ -134,5 +136,6 @@ def test_a_long_file_is_read_in_bulk_and_exactly(path, sep, decimal):
         }
     )
     frame.to_csv(path, sep=sep, decimal=decimal, index=False)
+    path.write_text(path.read_text().replace("\n900", "\n\n900"))
     with mock.patch.object(delimited, "table_from_rows", side_effect=AssertionError("row by row")):
         pd.testing.assert_frame_equal(lc.read_table(path), frame, check_exact=True)

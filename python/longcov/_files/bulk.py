@@ -39,8 +39,9 @@ def read_in_bulk(text: str, head: Sequence[Row], sep: str, options: Options) -> 
     try:
         sample = text_columns(names, rows)
         mark = options.decimal or decimal_mark(sample, sep)
-        body = text.encode().split(b"\n", rows[0].line - 1)[-1].rstrip(b"\n")
-        lines = range(rows[0].line, rows[0].line + body.count(b"\n") + 1)
+        body, lines = _body(text, rows[0].line)
+        if str(-(2**63)) in text:  # pandas may take it for its own code of a missing integer.
+            return None
         padded = _has_padded_number(body, sep)
         numeric = [i for i, column in enumerate(sample) if _is_plain(column, mark, padded)]
         cells = _parse(body, sep, mark, len(names), numeric)
@@ -72,6 +73,15 @@ def read_in_bulk(text: str, head: Sequence[Row], sep: str, options: Options) -> 
             for i, name in enumerate(names)
         ]
     )
+
+
+def _body(text: str, first: int) -> tuple[bytes, Sequence[int]]:
+    """Return the lines from `first` on, without the empty ones, and their numbers."""
+    body = text.encode().split(b"\n", first - 1)[-1].rstrip(b"\n")
+    if b"\n\n" not in body:
+        return body, range(first, first + body.count(b"\n") + 1)
+    lines = body.split(b"\n")
+    return b"\n".join(filter(None, lines)), [n for n, line in enumerate(lines, first) if line]
 
 
 def _parse(body: bytes, sep: str, mark: str, width: int, numeric: list[int]) -> pd.DataFrame:
@@ -106,7 +116,7 @@ def _is_plain(column: TextColumn, mark: str, padded: bool) -> bool:
 def _is_exact(values: pd.Series) -> bool:
     """Whether pandas made numbers of a column, without rounding long IDs."""
     if values.dtype.kind != "f":
-        return values.dtype.kind == "i" and values.min() > -(2**63)
+        return values.dtype.kind == "i"
     return not (values.abs() >= 2**53).any()
 
 
