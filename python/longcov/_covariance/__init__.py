@@ -1,0 +1,1 @@
+"""Covariance structures: their parameters, starting values and formulas."""

@@ -1,0 +1,199 @@
+"""Markov structures in continuous time, fitted in O(p) on a line."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from longcov._covariance.clocks import BoxCoxClock, Clock
+from longcov._covariance.domains import DECAY, LOGARITHM, NON_NEGATIVE, POSITIVE
+from longcov._covariance.parameters import Coupling, Parameter
+from longcov._covariance.points import Pairs, Points
+from longcov._covariance.sample import Sample
+from longcov._covariance.structure import Step, Structure
+from longcov._covariance.tracing import Traced
+from longcov._covariance.value import finite_number
+from longcov._data.panel import Panel
+from longcov._errors import ModelError
+from longcov._types import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class CAR1(Structure):
+    """Continuous-time autoregression: the correlation ρ^d at distance d. SAS's ``sp(pow)``.
+
+    Parameters
+    ----------
+    variance : str or variance function, default "constant"
+        How the variance changes over time.
+    nugget : bool, default False
+        Whether to add measurement error, ``tau2``.
+    """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(pow)": {}}
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return [Parameter("rho", DECAY, np.log(sample.rate()))]
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        return Step(-np.expm1(-np.exp(theta[0]) * pairs.distance))
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Structure):
+    """The correlation exp(−d / range) at distance d: `CAR1` by another name. SAS's ``sp(exp)``.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(exp)": {}}
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return [Parameter("range", POSITIVE, 1 / sample.rate())]
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        return Step(-np.expm1(-1 / theta[0] * pairs.distance))
+
+
+@dataclass(frozen=True, repr=False)
+class SAD(Structure):
+    """Structured antedependence: the correlation ρ^(f(t) − f(s)), for a clock f.
+
+    Parameters
+    ----------
+    clock : clock, default BoxCoxClock()
+        `BoxCoxClock`, `LogClock`, `StepClock` or `CustomClock`.
+    variance, nugget
+        As for `CAR1`.
+
+    References
+    ----------
+    Zimmerman, Núñez-Antón and El Barmi (1998). Computational aspects of likelihood-based
+    estimation of first-order antedependence models.
+    """
+
+    reads = "time"
+
+    clock: Clock = BoxCoxClock()  # noqa: RUF009 - it is immutable
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.clock, Clock):
+            raise ModelError(f"clock must be a clock such as BoxCoxClock(), not {self.clock!r}.")
+
+    def bind(self, panel: Panel) -> Structure:
+        return replace(self, clock=self.clock.bind(panel))
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        own = self.clock.parameters(sample)
+        log_rate = self.clock.log_rate(np.array([each.start for each in own]), sample)
+        return [Parameter("rho", DECAY, log_rate), *own]
+
+    def coupling(self, sample: Sample) -> Coupling | None:
+        return self.clock.coupling(sample)
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        return Step(-np.expm1(-self.clock.decay(theta[0], theta[1:], pairs)))
+
+
+@dataclass(frozen=True, repr=False)
+class LEAR(Structure):
+    """Linear exponent autoregression: ρ^(d_min + δ (d − d_min) / (d_max − d_min)) at distance d.
+
+    δ = 0 is compound symmetry, δ = d_max − d_min is `CAR1`, and a large δ approaches MA(1). SAS's
+    ``sp(lear)``.
+
+    Parameters
+    ----------
+    d_min, d_max : float, optional
+        By default, the least and the greatest distance within any subject.
+    variance, nugget
+        As for `CAR1`. With a constant variance, LEAR holds a nugget already.
+
+    References
+    ----------
+    Simpson, Edwards, Muller, Sen and Styner (2010). A linear exponent AR(1) family of correlation
+    structures.
+    """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(lear)": {}}
+    plain_steps = False
+
+    d_min: float | None = None
+    d_max: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, value in (("d_min", self.d_min), ("d_max", self.d_max)):
+            if value is not None and finite_number(name, value) <= 0:
+                raise ModelError(f"{name} must be positive, not {value}.")
+        if self.d_min and self.d_max and self.d_max < self.d_min:
+            raise ModelError(f"d_max, {self.d_max:g}, must not be below d_min, {self.d_min:g}.")
+
+    def bind(self, panel: Panel) -> Structure:
+        if self.d_min and self.d_max:
+            return self
+        least, most = _distance_range(panel)
+        return replace(self, d_min=self.d_min or least, d_max=self.d_max or most)
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        """d_min and d_max − d_min. With a single distance δ has no effect, so any span will do."""
+        assert self.d_min and self.d_max
+        return self.d_min, self.d_max - self.d_min or self.d_min
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        # Start between CAR1 and compound symmetry, where the matrix is positive definite.
+        least, span = self._limits
+        slope = sample.rate() / 2
+        rate = slope * (1 + sample.gap / least)
+        delta = span * slope / rate
+        return [
+            Parameter("rho", DECAY, np.log(rate)),
+            Parameter("delta", NON_NEGATIVE, delta, scan=(delta / 10, 2 * delta)),
+        ]
+
+    def coupling(self, sample: Sample) -> Coupling:
+        # The inner variables scale the exponent's height at d_min and its slope.
+        start = tuple(each.start for each in self.parameters(sample))
+        mix, unmix = partial(_lear_mix, start), partial(_lear_unmix, start)
+        return Coupling([LOGARITHM, NON_NEGATIVE], mix, unmix)
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        least, span = self._limits
+        rate = np.exp(theta[0])
+        slope = -rate * theta[1] / span
+        slack = -np.expm1(slope * pairs.distance)
+        return Step(slack, slack + np.expm1(slope * (pairs.distance - least) - rate * least))
+
+    def absorbs_nugget(self, visits: int) -> bool:
+        return self.variance == "constant"
+
+
+def _lear_mix(start: tuple[float, ...], inner: Floats) -> Floats:
+    log_rate, delta = start
+    return np.stack([log_rate + inner[..., 0], delta * inner[..., 1] * np.exp(-inner[..., 0])], -1)
+
+
+def _lear_unmix(start: tuple[float, ...], stored: Floats) -> Floats:
+    log_rate, delta = start
+    return np.array([stored[0] - log_rate, stored[1] / delta * np.exp(stored[0] - log_rate)])
+
+
+def _distance_range(panel: Panel) -> tuple[float, float]:
+    """The least and greatest positive distance within any subject."""
+    if panel.time.shape[1] == 1:
+        later = np.append(np.flatnonzero(panel.follows), panel.starts[1:] - 1)
+        earlier = np.append(np.flatnonzero(panel.follows) - 1, panel.starts[:-1])
+    else:
+        later, earlier = panel.pairs_of(np.arange(panel.n_subjects))
+    points = Points(panel.axis, panel.time)
+    distance = Pairs(points.take(earlier), points.take(later)).distance
+    distance = distance[distance > 0]
+    return (float(distance.min()), float(distance.max())) if len(distance) else (1.0, 1.0)

@@ -1,0 +1,177 @@
+"""Correlations that are functions of distance and need a dense factorisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from longcov._covariance.custom import UserFunction
+from longcov._covariance.domains import DECAY, LOGARITHM, NON_NEGATIVE, POSITIVE, SHAPE
+from longcov._covariance.parameters import Coupling, Parameter, linear_coupling
+from longcov._covariance.points import Pairs
+from longcov._covariance.sample import Sample
+from longcov._covariance.structure import Structure
+from longcov._covariance.tracing import Traced, numerically
+from longcov._covariance.variance import Variance
+from longcov._types import Floats
+
+
+def _range(sample: Sample, points: int) -> Parameter:
+    """A range, with starts from under the shortest gap to far beyond the data."""
+    reach = max(1 / sample.rate(), sample.gap * sample.longest)
+    least = sample.neighbours.distance.min(initial=sample.gap)
+    scan = np.geomspace(max(least / 2, 1e-6 * reach), 4 * reach, points)
+    return Parameter("range", POSITIVE, sample.gap, scan=tuple(scan))
+
+
+@dataclass(frozen=True, repr=False)
+class Gaussian(Structure):
+    """The correlation exp(−d² / range²) at distance d. SAS's ``sp(gau)``.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`. Without a nugget, close times make the matrix nearly singular.
+    """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(gau)": {}}
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return [_range(sample, 12)]
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return np.exp(-1 / theta[0] ** 2 * pairs.distance**2)
+
+
+@dataclass(frozen=True, repr=False)
+class Linear(Structure):
+    """The correlation max(0, 1 − d / range) at distance d.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    kinked = True
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return [_range(sample, 80)]
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return 1 - np.minimum(pairs.distance / theta[0], 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Spherical(Structure):
+    """The correlation 1 − 1.5 x + 0.5 x³ at x = distance / range below 1, and 0 beyond.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    kinked = True
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return [_range(sample, 80)]
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        x = np.minimum(pairs.distance / theta[0], 1)
+        return 1 - x * (1.5 - 0.5 * x**2)
+
+
+@dataclass(frozen=True, repr=False)
+class DampedExponential(Structure):
+    """The correlation ρ^(d^ν) at distance d: compound symmetry at ν = 0, `CAR1` at ν = 1.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        nu = sample.given.get("nu", 1.0)
+        log_rate = np.log(sample.rate()) + (1 - nu) * np.log(sample.gap)
+        return [Parameter("rho", DECAY, log_rate), Parameter("nu", NON_NEGATIVE, nu, size=1.0)]
+
+    def coupling(self, sample: Sample) -> Coupling:
+        # The first inner variable is the decay over a typical gap, whatever ν.
+        matrix = np.array([[1, -np.log(sample.gap)], [0, 1]])
+        offset = np.array([np.log(sample.rate() * sample.gap), 0])
+        return linear_coupling([LOGARITHM, NON_NEGATIVE], matrix, offset, separable=(1,))
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return np.exp(-np.exp(theta[0] + theta[1] * np.log(pairs.distance)))
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(Structure):
+    """The correlation (2 / Γ(ν)) (x / 2)^ν K_ν(x) at x = distance / range.
+
+    ν = 1/2 is `Exponential`, and a large ν approaches `Gaussian`.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        start = 1 / sample.rate()
+        return [
+            Parameter("range", POSITIVE, start, scan=(start / 10, start / 3, 3 * start)),
+            Parameter("nu", SHAPE, 0.5, size=1.0, scan=(0.2, 1.5)),
+        ]
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return numerically(_matern, theta, pairs.distance)
+
+
+def _matern(theta: Floats, distance: Floats) -> Floats:
+    x, nu = np.minimum(distance / theta[0], 1e8), theta[1]
+    bessel = special.kve(nu, x)
+    logarithm = np.log(2) - special.gammaln(nu) + nu * np.log(x / 2) + np.log(bessel) - x
+    # K_ν overflows only where x² is small beside ν, and there the Gaussian limit holds.
+    return np.exp(np.where(np.isinf(bessel), -(x**2) / (4 * max(nu - 1, 1)), logarithm))
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class CustomCorrelation(Structure):
+    """A correlation function of your own.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(d, **parameters)`` for an array of positive distances. Parameters at which the
+        matrix is not positive definite are outside the parameter space.
+    start : dict
+        The name and starting value of each parameter.
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    user: UserFunction
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        start: Mapping[str, float],
+        *,
+        variance: str | Variance = "constant",
+        nugget: bool = False,
+    ) -> None:
+        self._set(user=UserFunction.checked(function, start), variance=variance, nugget=nugget)
+        self.__post_init__()
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return self.user.parameters(sample.given)
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return numerically(self.user, theta, pairs.distance, self.user.size)

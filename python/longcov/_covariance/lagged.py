@@ -1,0 +1,180 @@
+"""Stationary correlations by visit: they depend on the lag, or not even on that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from longcov._covariance.domains import CORRELATION, SHAPE, Correlation
+from longcov._covariance.parameters import Coupling, Parameter
+from longcov._covariance.points import Pairs
+from longcov._covariance.sample import Sample
+from longcov._covariance.structure import Step, Structure
+from longcov._covariance.tracing import Traced, numerically
+from longcov._types import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Independent(Structure):
+    """No correlation.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`. A nugget is identified only beside a variance function.
+    """
+
+    reads = "nothing"
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return []
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        return Step(1.0 * (pairs.distance != 0))
+
+    def absorbs_nugget(self, visits: int) -> bool:
+        return self.variance_function.absorbs_constant
+
+
+@dataclass(frozen=True, repr=False)
+class CompoundSymmetry(Structure):
+    """The same correlation ρ between any two rows; it may be negative. SAS's ``cs`` and ``csh``.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`. A nugget is identified only if the variance changes.
+    """
+
+    reads = "nothing"
+    plain_steps = False
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"cs": {}, "csh": {"variance": "visit"}}
+    linear_in_covariances = True
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        least = -1 / max(sample.longest - 1, 1)
+        return [Parameter("rho", Correlation(least=least), max(sample.correlation, least / 2))]
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        return Step(0.0, theta[0] - 1)
+
+    def absorbs_nugget(self, visits: int) -> bool:
+        return self.variance == "constant"
+
+    def absorbs_intercept(self, visits: int) -> bool:
+        return self.variance == "constant"
+
+
+@dataclass(frozen=True, repr=False)
+class AR1(Structure):
+    """The correlation ρ^lag between visits; ρ may be negative. SAS's ``ar(1)`` and ``arh(1)``.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    reads = "lag"
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"ar(1)": {}, "arh(1)": {"variance": "visit"}}
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        # At lags above 1 alone, 0 is a stationary point.
+        return [Parameter("rho", CORRELATION, sample.correlation or 0.1)]
+
+    def step(self, theta: Traced, pairs: Pairs) -> Step:
+        return Step(1 - theta[0] ** pairs.lag)
+
+
+@dataclass(frozen=True, repr=False)
+class Toeplitz(Structure):
+    """A correlation of its own at each lag. SAS's ``toep`` and ``toeph``.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`. A nugget is identified only beside a variance function.
+    """
+
+    reads = "lag"
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"toep": {}, "toeph": {"variance": "visit"}}
+    linear_in_covariances = True
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        return [
+            Parameter("rho", CORRELATION, sample.correlation**lag, (str(lag),))
+            for lag in range(1, len(sample.visits))
+        ]
+
+    def coupling(self, sample: Sample) -> Coupling | None:
+        lags = len(sample.visits) - 1
+        return Coupling([CORRELATION] * lags, _autocorrelations, _partials, (0,)) if lags else None
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return theta[pairs.lag - 1]
+
+    def size(self, visits: int) -> int:
+        return visits - 1
+
+    def absorbs_nugget(self, visits: int) -> bool:
+        return self.variance == "constant"
+
+    def absorbs_intercept(self, visits: int) -> bool:
+        return self.variance == "constant"
+
+
+def _autocorrelations(partials: Floats) -> Floats:
+    """Durbin and Levinson's recursion, whose result is positive definite for any partials."""
+    rho, phi = np.zeros_like(partials), np.zeros_like(partials)
+    unexplained = 1.0
+    for k in range(partials.shape[-1]):
+        partial = partials[..., k]
+        rho[..., k] = (phi[..., :k] * rho[..., :k][..., ::-1]).sum(-1) + partial * unexplained
+        phi[..., :k] -= partial[..., None] * phi[..., :k][..., ::-1]
+        phi[..., k] = partial
+        unexplained = unexplained * (1 - partial**2)
+    return rho
+
+
+def _partials(rho: Floats) -> Floats:
+    partials = np.zeros_like(rho)
+    for k in range(len(rho)):  # The kth correlation is linear in the kth partial.
+        trials = np.tile(partials[: k + 1], (2, 1))
+        trials[1, k] = 1
+        at_zero, at_one = _autocorrelations(trials)[:, k]
+        partials[k] = (rho[k] - at_zero) / (at_one - at_zero)
+    return partials
+
+
+@dataclass(frozen=True, repr=False)
+class GAR1(Structure):
+    """Generalised autoregression, (1 − ρB)^δ y = noise, which is `AR1` at δ = 1.
+
+    Parameters
+    ----------
+    variance, nugget
+        As for `CAR1`.
+    """
+
+    reads = "lag"
+
+    def parameters(self, sample: Sample) -> list[Parameter]:
+        rho = float(np.clip(sample.correlation, -0.98, 0.98)) or 0.1
+        return [
+            Parameter("rho", CORRELATION, rho, scan=(rho / 2, np.sign(rho) * abs(rho) ** 0.25)),
+            Parameter("delta", SHAPE, 1.0, scan=(0.5, 2.0)),
+        ]
+
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return numerically(_gar1, theta, pairs.lag, lambda at: np.array([1 - abs(at[0]), at[1]]))
+
+
+def _gar1(theta: Floats, lag: Floats) -> Floats:
+    # Euler's transformation takes the same power of 1 − ρ² out of both hypergeometric functions.
+    rho, delta = theta
+    series = special.hyp2f1(lag + 1 - delta, 1 - delta, lag + 1, rho**2)
+    at_zero = special.hyp2f1(1 - delta, 1 - delta, 1, rho**2)
+    return rho**lag * special.binom(lag + delta - 1, lag) * series / at_zero

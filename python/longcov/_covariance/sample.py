@@ -1,0 +1,110 @@
+"""Moments of the least-squares residuals, from which structures take their starting values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from longcov._covariance.points import Pairs, Points
+from longcov._types import Flags, Floats
+
+# Enough neighbours to place a start well within Newton's reach.
+_NEIGHBOURS = 8000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One group's residuals, in order of subject and time."""
+
+    points: Points
+    #: Whether the row before is the same subject's.
+    follows: Flags
+    #: (rows, responses); several responses have been made uncorrelated, with variance 1.
+    residuals: Floats
+    #: The most rows that any subject has.
+    longest: int
+    #: What the user fixed or suggested for this group, as reported, by name.
+    given: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def visits(self) -> list[str]:
+        """The labels of the visits."""
+        return self.points.axis.visits
+
+    @cached_property
+    def squares(self) -> Floats:
+        return (self.residuals**2).mean(axis=1)
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.squares.mean()) or 1.0
+
+    @cached_property
+    def visit_variances(self) -> Floats:
+        """The variance at each visit, or the overall one where a visit says too little."""
+        counts = np.bincount(self.points.visit, minlength=len(self.visits))
+        variances = np.bincount(self.points.visit, self.squares, len(counts)) / counts.clip(1)
+        return np.where(
+            (counts > 2) & (variances > 1e-16 * self.variance), variances, self.variance
+        )
+
+    @cached_property
+    def _later_rows(self) -> Floats:
+        rows = np.flatnonzero(self.follows[: 4 * _NEIGHBOURS])[:_NEIGHBOURS]
+        positions = self.points.positions
+        return rows[(positions[rows] != positions[rows - 1]).any(axis=1)]
+
+    @cached_property
+    def neighbours(self) -> Pairs:
+        """Consecutive rows of a subject, at different times."""
+        return Pairs(self.points.take(self._later_rows - 1), self.points.take(self._later_rows))
+
+    @cached_property
+    def correlation(self) -> float:
+        """The correlation between neighbours."""
+        before, after = self.residuals[self._later_rows - 1], self.residuals[self._later_rows]
+        size = np.sqrt((before**2).sum() * (after**2).sum())
+        return float(np.clip((before * after).sum() / size, -0.9999, 0.9999)) if size else 0.0
+
+    @cached_property
+    def gap(self) -> float:
+        """The mean distance between neighbours."""
+        return float(self.neighbours.distance.mean()) if len(self._later_rows) else 1.0
+
+    def rate(self, gaps: Floats | None = None) -> float:
+        """The rate at which exp(−rate × gap) matches the neighbours' correlation on average."""
+        gaps = self.neighbours.distance if gaps is None else gaps
+        if not len(gaps) or not gaps.mean() > 0:
+            return 1.0
+        decay = -np.log(max(self.correlation, 0.1))
+        rate = decay / gaps.mean()
+        for _ in range(3):
+            rate *= decay / -np.log(np.exp(-rate * gaps).mean())
+        return float(rate)
+
+    @cached_property
+    def visit_correlations(self) -> Floats:
+        """A positive definite correlation between visits; for complete data, the sample's own."""
+        subject, visit = np.cumsum(~self.follows) - 1, self.points.visit
+        shape = (subject[-1] + 1, len(self.visits))
+        seen, wide = np.zeros(shape), np.zeros((self.residuals.shape[1], *shape))
+        seen[subject, visit] = 1
+        wide[:, subject, visit] = self.residuals.T / np.sqrt(self.visit_variances[visit])
+        products = np.mean([each.T @ each for each in wide], axis=0)
+        if seen.all():
+            estimate, floor = products / len(seen), 1e-9
+        else:
+            # Three subjects' worth of the neighbours' correlation steadies pairs seldom seen.
+            lags = np.abs(np.subtract.outer(*2 * [np.arange(shape[1])]))
+            squares = np.mean([(each**2).T @ seen for each in wide], axis=0) + 3
+            estimate = (products + 3 * self.correlation**lags) / np.sqrt(squares * squares.T)
+            floor = (1 - abs(self.correlation)) / 8
+        np.fill_diagonal(estimate, 1)
+        values, vectors = np.linalg.eigh(estimate)
+        if values[0] >= floor:
+            return estimate
+        estimate = (vectors * values.clip(max(floor, 1e-3))) @ vectors.T
+        return estimate / np.sqrt(np.outer(np.diag(estimate), np.diag(estimate)))

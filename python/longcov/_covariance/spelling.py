@@ -1,0 +1,76 @@
+"""Structures named in text: SAS's spellings, class names, and calls that are parsed, never run."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+from typing import Any
+
+from longcov._covariance.structure import Structure
+from longcov._covariance.value import Value
+from longcov._errors import ModelError, unknown
+
+
+def _subclasses(base: Any) -> Iterator[Any]:
+    for child in base.__subclasses__():
+        if not child.__name__.startswith("_"):
+            yield child
+        yield from _subclasses(child)
+
+
+def as_structure(cov: Any) -> Structure:
+    """Return the structure that `cov` is, or names."""
+    if isinstance(cov, type) and issubclass(cov, Structure):
+        cov = _build(cov, [], {})
+    elif isinstance(cov, str):
+        cov = _from_text(cov)
+    if not isinstance(cov, Structure):
+        raise ModelError(f"cov must be a structure such as AD(1), or its name, not {cov!r}.")
+    return cov
+
+
+def _from_text(text: str) -> Any:
+    structures = list(_subclasses(Structure))
+    spellings = {
+        spelling: (kind, arguments)
+        for kind in structures
+        for spelling, arguments in vars(kind).get("spellings", {}).items()
+    }
+    plain = "".join(text.split()).lower()
+    if plain in spellings:
+        kind, arguments = spellings[plain]
+        return kind(**arguments)
+    known = {kind.__name__.lower(): kind for kind in _subclasses(Value) if kind is not Structure}
+    if plain.partition("(")[0] not in known:
+        names = [*(kind.__name__ for kind in structures), *spellings]
+        raise ModelError(unknown("covariance structure", text, names))
+    try:
+        return _evaluate(ast.parse(text.strip(), mode="eval").body, known)
+    except ModelError:
+        raise
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
+        raise ModelError(
+            f"Cannot read the covariance structure {text!r}. Write it as a call with plain "
+            "arguments, such as 'SAD(variance=PolynomialVariance(1), nugget=True)'."
+        ) from error
+
+
+def _evaluate(node: ast.expr, known: dict[str, Any]) -> Any:
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    if not isinstance(call.func, ast.Name):
+        return ast.literal_eval(node)
+    name = call.func.id.lower()
+    words = {"true": True, "false": False, "visit": "visit", "constant": "constant"}
+    if name in words and call is not node:
+        return words[name]
+    if name not in known:
+        raise ModelError(unknown("name", call.func.id, (kind.__name__ for kind in known.values())))
+    keywords = {str(each.arg): _evaluate(each.value, known) for each in call.keywords}
+    return _build(known[name], [_evaluate(each, known) for each in call.args], keywords)
+
+
+def _build(kind: type, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+    try:
+        return kind(*arguments, **keywords)
+    except TypeError as error:
+        raise ModelError(f"Cannot make {kind.__name__} from these arguments: {error}") from error

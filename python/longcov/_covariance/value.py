@@ -1,0 +1,37 @@
+"""The base of structures, clocks and variance functions."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+
+from longcov._covariance.custom import UserFunction
+from longcov._errors import ModelError
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Value:
+    """A frozen dataclass that prints as the shortest call that would make it."""
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True):
+            value = getattr(self, field.name)
+            if isinstance(value, UserFunction) or field.metadata.get("positional"):
+                shown.append(repr(list(value) if isinstance(value, tuple) else value))
+            elif value != field.default:
+                shown.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _set(self, **fields: object) -> None:
+        """Set fields while the value is being made."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+def finite_number(name: str, value: object) -> float:
+    """Return `value` as a float, or refuse it."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ModelError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)

@@ -1,0 +1,48 @@
+"""Refusals for models that go by visit, made before anything large is allocated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from longcov._data.panel import Panel
+from longcov._errors import DataError, first_few
+
+#: For models whose parameters grow with the visits.
+MAX_VISITS = 500
+#: Enough for an unstructured matrix of 50 visits.
+MAX_PARAMETERS = 1300
+
+SUITED = "CAR1(), SAD() and LEAR() suit such times; or round the times to visits."
+
+
+def require_shared_visits(panel: Panel, model: str, remedy: str, grows: bool = True) -> None:
+    """Refuse times that subjects hardly share, and too many visits if parameters grow with them."""
+    visits = len(panel.axis.visit_positions)
+    counted = f"{model} goes by visit, but {panel.axis.names[0]!r} has {visits} distinct values"
+    if grows and visits > MAX_VISITS:
+        raise DataError(f"{counted}; the limit is {MAX_VISITS} visits. {remedy}")
+    attended, longest = np.count_nonzero(np.bincount(panel.visit)), panel.sizes.max()
+    if attended > max(3 * longest, 12) and panel.n_rows / attended < max(4, panel.n_subjects / 50):
+        raise DataError(
+            f"{counted}, which subjects hardly share: none has more than {longest} rows. The "
+            f"limit is {MAX_VISITS} visits, each seen in several subjects. {remedy}"
+        )
+
+
+def require_varying_response(panel: Panel) -> None:
+    """Refuse a response that is constant at a visit with a variance of its own."""
+    labels = panel.axis.visits
+    for group, _ in panel.subjects_by_group():
+        rows = panel.group_rows(group)
+        visit, y = panel.visit[rows], panel.y[rows]
+        example = np.zeros((len(labels), y.shape[1]))
+        example[visit] = y
+        differing = np.bincount(visit, (y != example[visit]).any(axis=1), len(labels))
+        constant = np.flatnonzero((differing == 0) & (np.bincount(visit, None, len(labels)) > 1))
+        if len(constant):
+            where = "" if panel.groups is None else f" in group {panel.groups[group]}"
+            raise DataError(
+                f"The response {first_few(panel.response_names)} is constant at visit "
+                f"{first_few(labels[v] for v in constant)}{where}, so that visit can have no "
+                "variance of its own. Leave the visit out, as with the baseline of a change score."
+            )

@@ -1,0 +1,1 @@
+"""The likelihood and its gradient, evaluated by the C++ core."""
