@@ -1,4 +1,4 @@
-"""An orthonormal basis for the mean, so that cross-products lose no digits.
+"""An orthogonal basis for the mean, so that cross-products lose no digits.
 
 With X's independent columns written as Q R, and the least-squares fit taken out of y, the engines
 see only [Q, e]. A raw cubic in calendar years, or a response near 1e8, then fits as well as any.
@@ -25,7 +25,7 @@ _BLOCK_ROWS = 4096
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The map between the user's coefficients β and the orthonormal ones γ."""
+    """The map between the user's coefficients β and those of the basis, γ."""
 
     #: Which columns of X are not aliased.
     kept: Flags
@@ -35,8 +35,6 @@ class Basis:
     inverse: Floats
     #: The least-squares γ: (rank, responses).
     least_squares: Floats
-    #: The power of two nearest each response's residual standard deviation.
-    scale: Floats
 
     @property
     def rank(self) -> int:
@@ -48,12 +46,12 @@ class Basis:
         return 2 * float(np.log(np.abs(np.diag(self.triangle[:, self.kept]))).sum())
 
     def columns(self, x: Floats, y: Floats) -> Floats:
-        """Return [Q, e], with e the scaled least-squares residuals."""
+        """Return [Q, e], with e the least-squares residuals."""
         columns = np.empty((len(x), self.rank + y.shape[1]))
         for rows in row_blocks(len(x)):
             q = x[rows] @ self.inverse
             columns[rows, : self.rank] = q
-            columns[rows, self.rank :] = (y[rows] - q @ self.least_squares) / self.scale
+            columns[rows, self.rank :] = y[rows] - q @ self.least_squares
         return columns
 
     def estimable(self, contrasts: Floats) -> Flags:
@@ -66,9 +64,10 @@ class Basis:
         return (np.abs(weights @ aliased - contrasts[:, ~self.kept]) <= _ESTIMABLE * size).all(1)
 
 
-def row_blocks(rows: int) -> Iterator[slice]:
-    """Cut rows into blocks that fit the cache and keep BLAS on one thread."""
-    return (slice(start, start + _BLOCK_ROWS) for start in range(0, rows, _BLOCK_ROWS))
+def row_blocks(items: int, rows_each: int = 1) -> Iterator[slice]:
+    """Cut items, of so many rows each, into blocks that fit the cache."""
+    size = max(1, _BLOCK_ROWS // rows_each)
+    return (slice(start, start + size) for start in range(0, items, size))
 
 
 def triangular_factor(blocks: Iterable[Floats]) -> Floats:
@@ -114,9 +113,8 @@ def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> B
     inverse = np.zeros((width, rank))
     if rank:
         inverse[kept[:width]] = solve_triangular(triangle[:, kept[:width]], np.eye(rank))
-    deviation = np.linalg.norm(reduced[rank:, width:], axis=0) / np.sqrt(rows - rank)
     least_squares = reduced[:rank, width:] / np.sqrt(rows)
-    return Basis(kept[:width], triangle, inverse, least_squares, 2 ** np.round(np.log2(deviation)))
+    return Basis(kept[:width], triangle, inverse, least_squares)
 
 
 def independent_columns(matrix: Floats) -> tuple[Flags, Floats]:

@@ -33,6 +33,8 @@ class Design:
     labelled: frozenset[str]
     #: Day 1 of each column of dates.
     origins: dict[str, pd.Timestamp]
+    #: The columns of each numeric factor, such as ``poly(age, 2)``.
+    widths: dict[str, int]
 
     @property
     def names(self) -> list[str]:
@@ -53,13 +55,13 @@ class Design:
             for factor, (_, state) in self.spec.encoder_state.items():
                 if "categories" in state:
                     values = materializer.factor_cache[factor].values
-                    _refuse_unseen(factor, np.asarray(values), pd.Index(state["categories"]))
+                    refuse_unseen(factor, np.asarray(values), pd.Index(state["categories"]))
         return matrix
 
     def _conform(self, values: pd.Series) -> Any:
         name = str(values.name)
         if name in self.levels:
-            _refuse_unseen(name, values, self.levels[name])
+            refuse_unseen(name, values, self.levels[name])
             if name in self.labelled:
                 return pd.Categorical(values.astype(object), self.levels[name])
             return np.asarray(values).astype(self.levels[name].dtype)
@@ -70,7 +72,8 @@ class Design:
         return _as_covariate(values, self.origins.get(name))
 
 
-def _refuse_unseen(name: str, values: Any, levels: pd.Index) -> None:
+def refuse_unseen(name: str, values: Any, levels: pd.Index) -> None:
+    """Refuse values that are not among the levels of a fit."""
     distinct = pd.Index(pd.unique(values)).astype(object)
     unseen = distinct[levels.astype(object).get_indexer(distinct) < 0]
     if len(unseen):
@@ -101,26 +104,51 @@ def build_design(
                 origins[name] = axis.origin if is_time else values.min()
             table[name] = _as_covariate(values, origins.get(name))
     _refuse_too_wide(terms, levels)
-    matrix, spec, _ = _materialize(terms.formula, terms, table, rows)
+    matrix, spec, materializer = _materialize(terms.formula, terms, table, rows)
+    widths = {name: _width(factor.values) for name, factor in materializer.factor_cache.items()}
     labelled = frozenset(name for name in levels if is_categorical(columns[name]))
-    return Design(terms, spec, levels, labelled, origins), matrix, table
+    return Design(terms, spec, levels, labelled, origins, widths), matrix, table
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """The recipe of a formula's left side."""
+
+    terms: Terms
+    names: list[str]
+    #: formulaic's ``ModelSpec``, unless the responses are plain columns.
+    spec: Any = None
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        """Build the responses for new rows: (rows, responses), NaN where missing."""
+        table = {name: as_numbers(column(frame, name), "response") for name in self.terms.columns}
+        if self.spec is None:
+            return np.column_stack([table[name] for name in self.names])
+        return _materialize(self.spec, self.terms, table, len(frame))[0]
 
 
 def build_responses(
     terms: Terms, columns: Mapping[str, pd.Series], rows: int
-) -> tuple[list[str], Floats]:
-    """Return the names and the values of the responses: (rows, responses)."""
+) -> tuple[Responses, Floats]:
+    """Return the recipe and the values of the responses: (rows, responses)."""
     table = {name: as_numbers(columns[name], "response") for name in terms.columns}
     names = [str(term) for term in terms.formula]
     if all(name in table for name in names):
-        return names, np.column_stack([table[name] for name in names])
+        return Responses(terms, names), np.column_stack([table[name] for name in names])
     matrix, spec, _ = _materialize(terms.formula, terms, table, rows)
     if "Intercept" in spec.column_names or matrix.shape[1] != len(names):
         raise ModelError(
             f"Each term left of '~' must be one numeric response, which {str(terms.formula)!r} "
             "is not. Put arithmetic inside I(), as in 'I(y + 1) ~ time'."
         )
-    return list(spec.column_names), matrix
+    return Responses(terms, list(spec.column_names), spec), matrix
+
+
+def _width(values: Any) -> int:
+    """The number of columns of an evaluated factor."""
+    if isinstance(values, dict):
+        return sum(not str(key).startswith("__") for key in values)
+    return values.shape[1] if len(getattr(values, "shape", ())) == 2 else 1
 
 
 def _as_covariate(values: pd.Series, origin: pd.Timestamp | None) -> Floats:

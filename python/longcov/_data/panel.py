@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._data.design import Design
+from longcov._data.design import Design, Responses
 from longcov._data.times import TimeAxis
 from longcov._errors import DataError, first_few
 from longcov._types import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """All that the covariance needs to know of some rows."""
+
+    time: Floats
+    group: Ints
+    weights: Floats | None = None
+    z: Floats | None = None
+
+    def take(self, rows: Ints | Flags) -> Sites:
+        return replace(self, **{name: each[rows] for name, each in self._arrays.items()})
+
+    def followed_by(self, other: Sites) -> Sites:
+        both = {name: (each, getattr(other, name)) for name, each in self._arrays.items()}
+        return replace(self, **{name: np.concatenate(pair) for name, pair in both.items()})
+
+    @property
+    def _arrays(self) -> dict[str, Floats]:
+        return {name: each for name, each in vars(self).items() if each is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +69,7 @@ class Panel:
     z: Floats | None = None
     random_names: list[str] = field(default_factory=list)
     formula: str | None = None
+    responses: Responses | None = None
     design: Design | None = None
     random_design: Design | None = None
     #: The columns of the mean's formula, in the caller's order.
@@ -72,6 +95,12 @@ class Panel:
     @property
     def subject_of_row(self) -> Ints:
         return np.repeat(np.arange(self.n_subjects), self.sizes)
+
+    @property
+    def sites(self) -> Sites:
+        rows_in_group = np.diff(self.starts[self.group_starts])
+        group = np.repeat(np.arange(len(rows_in_group)), rows_in_group)
+        return Sites(self.time, group, self.weights, self.z)
 
     @cached_property
     def visit(self) -> Ints:
@@ -121,12 +150,32 @@ class Panel:
             return pd.Series(restored[:, 0], index=self.index, name=names[0])
         return pd.DataFrame(restored, index=self.index, columns=list(names))
 
+    def weighted(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Multiply the values at `rows` by their root weights, which gives every row weight 1."""
+        return values if self.weights is None else values * np.sqrt(self.weights[rows, None])
+
+    def subjects_by_group(self) -> Iterator[tuple[int, Ints]]:
+        """Yield each group that has subjects, with them."""
+        for group, (first, end) in enumerate(itertools.pairwise(self.group_starts)):
+            if end > first:
+                yield group, np.arange(first, end)
+
+    def group_rows(self, group: int) -> slice:
+        return slice(*self.starts[self.group_starts[group : group + 2]])
+
     def rows_of(self, subjects: Ints) -> Ints:
         """Return the rows of the given subjects, one subject after another."""
         sizes = self.sizes[subjects]
         return np.arange(sizes.sum()) + np.repeat(
             self.starts[subjects] - (sizes.cumsum() - sizes), sizes
         )
+
+    def pairs_of(self, subjects: Ints) -> tuple[Ints, Ints]:
+        """Return the later and the earlier row of each subject's lower triangle, row by row."""
+        rows = self.rows_of(subjects)
+        counts = rows - np.repeat(self.starts[subjects], self.sizes[subjects]) + 1
+        later = np.repeat(rows, counts)
+        return later, later + 1 + np.arange(len(later)) - np.repeat(counts.cumsum(), counts)
 
     def take_subjects(self, subjects: Ints) -> Panel:
         """Return the panel of the given subjects, in increasing order; repeats count as new."""

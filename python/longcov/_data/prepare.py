@@ -37,12 +37,12 @@ def prepare(
     Repeated times are kept: an analysis that cannot take them calls `Panel.refuse_repeats`.
     """
     frame = as_frame(data)
-    responses, mean = (bind_terms(side, frame.columns) for side in split_formula(formula))
+    left, mean = (bind_terms(side, frame.columns) for side in split_formula(formula))
     effects = None if random is None else bind_terms(one_sided(random), frame.columns)
     times = list(time) if isinstance(time, list | tuple) else [time]
     if not times:
         raise ModelError("time must name at least one column.")
-    names = [subject, *times, *responses.columns, *mean.columns]
+    names = [subject, *times, *left.columns, *mean.columns]
     names += [name for name in (group, weights) if name is not None]
     names += effects.columns if effects else []
     columns: dict[Any, pd.Series] = {}
@@ -55,12 +55,12 @@ def prepare(
     if not used.all():
         columns = {name: values[used] for name, values in columns.items()}
         index, positions = index[used], positions[used]
-    _require_finite(positions, [str(name) for name in times], index)
+    require_finite(positions, [str(name) for name in times], index)
 
-    response_names, y = build_responses(responses, columns, len(index))
+    responses, y = build_responses(left, columns, len(index))
     design, x, covariates = build_design(mean, columns, len(index), axis)
-    _require_finite(y, response_names, index)
-    _require_finite(x, design.names, index)
+    require_finite(y, responses.names, index)
+    require_finite(x, design.names, index)
 
     codes, subjects = _factorize(columns[subject])
     groups, group_starts = None, np.array([0, len(subjects)])
@@ -73,7 +73,7 @@ def prepare(
     panel = Panel(
         y=y[rows],
         x=x[rows],
-        response_names=response_names,
+        response_names=responses.names,
         column_names=design.names,
         starts=np.append(0, np.bincount(codes).cumsum()),
         subjects=subjects,
@@ -89,13 +89,14 @@ def prepare(
         weights=None if weights is None else read_weights(columns[weights], index)[rows],
         weights_name=weights,
         formula=formula,
+        responses=responses,
         design=design,
         covariates=covariates,
     )
     if effects is None:
         return panel
     random_design, z, _ = build_design(effects, columns, len(index), axis)
-    _require_finite(z, random_design.names, index)
+    require_finite(z, random_design.names, index)
     return replace(panel, z=z[rows], random_names=random_design.names, random_design=random_design)
 
 
@@ -124,6 +125,7 @@ def prepare_arrays(y: Any, x: Any, *, subject: Any, time: Any, **options: Any) -
         column_names=column_names,
         random_names=random_names,
         formula=None,
+        responses=None,
         design=None,
         random_design=None,
         covariates={},
@@ -167,7 +169,8 @@ def _usable_rows(columns: dict[Any, pd.Series]) -> Flags:
     return used
 
 
-def _require_finite(matrix: Floats, names: list[str], index: pd.Index) -> None:
+def require_finite(matrix: Floats, names: list[str], index: pd.Index) -> None:
+    """Refuse columns with an infinite or undefined value, and name the rows."""
     if not np.isfinite(matrix).all():
         for name, values in zip(names, matrix.T, strict=True):
             refuse_rows(

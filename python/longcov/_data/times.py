@@ -79,9 +79,20 @@ class TimeAxis:
         if self.levels is not None and not self.numeric:
             return [self.visits[int(rank)] for rank in positions[:, 0]]
         if self.origin is not None:
-            dates = self.origin + pd.to_timedelta(positions[:, 0] - 1, unit="D")
-            return [format_label(date) for date in dates.round("ms")]
+            return [format_label(date) for date in self.index_of(positions)]
         return [" ".join(map(format_label, row)) for row in positions]
+
+    def index_of(self, positions: Floats) -> pd.Index:
+        """Turn positions back into values like those of the time column."""
+        if len(self.names) > 1:
+            return pd.Index(self.labels_of(positions))
+        time, name = positions[:, 0], self.names[0]
+        if self.levels is not None and not self.numeric:
+            return self.levels[time.astype(int)].rename(name)
+        if self.origin is not None:
+            return (self.origin + pd.to_timedelta(time - 1, unit="D")).round("ms").rename(name)
+        whole = (time == time.round()).all() and np.abs(time).max(initial=0) < 2**53
+        return pd.Index(time.astype(np.int64) if whole else time, name=name)
 
     def visit_of(self, positions: Floats) -> Ints:
         """Return the visit at each position, or -1 where there is none."""

@@ -129,7 +129,9 @@ class Estimate:
         """The responses less their fitted mean, in the panel's order."""
         basis, panel = self.problem.basis, self.problem.all_rows("A result by row")
         columns = basis.columns(panel.x, panel.y)
-        return columns[:, basis.rank :] - columns[:, : basis.rank] @ (self.gamma - basis.least_squares)
+        return columns[:, basis.rank :] - columns[:, : basis.rank] @ (
+            self.gamma - basis.least_squares
+        )
 
     @property
     def fitted(self) -> Floats:
@@ -137,7 +139,9 @@ class Estimate:
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw responses from the fitted model, in the panel's order."""
-        return self.fitted + draw_errors(self.problem.covariance, self.stored, self.problem.panel, rng)
+        return self.fitted + draw_errors(
+            self.problem.covariance, self.stored, self.problem.panel, rng
+        )
 
     def whiten(self, values: Floats) -> Floats:
         """Take the fitted covariance over time out of columns in the panel's order."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from longcov._covariance.cholesky import symmetric
 from longcov._data.basis import row_blocks
-from longcov._likelihood.engines import find_patterns
 from longcov._data.panel import Sites
+from longcov._likelihood.engines import find_patterns
 from longcov._likelihood.matrices import Matrices
 from longcov._likelihood.problem import Problem
 from longcov._types import Flags, Floats, Ints

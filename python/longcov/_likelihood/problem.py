@@ -35,7 +35,9 @@ class Options:
     threads: int | None = None
 
     @classmethod
-    def checked(cls, cov: Any, method: str, fixed: Any = None, start: Any = None, threads: int | None = None) -> Options:
+    def checked(
+        cls, cov: Any, method: str, fixed: Any = None, start: Any = None, threads: int | None = None
+    ) -> Options:
         """Check and copy the user's arguments."""
         check_choice("method", str(method).lower(), ("reml", "ml"))
         thread_count(threads)
@@ -119,6 +121,9 @@ class Problem:
     def stored_values(self, values: Mapping[str, float], what: str) -> Floats:
         """Place named values among all the parameters, with NaN for those not named."""
         return stored_values(self.covariance, values, what)
+
+    def __str__(self) -> str:
+        return f"{self.panel.formula or 'arrays'}, {self.options.structure!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         # The engines live in the extension, and are built again when next needed.

@@ -1,0 +1,99 @@
+"""Read another table in the terms of a fit: rows to predict, and subjects' histories."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.design import refuse_unseen
+from longcov._data.panel import Panel, Sites
+from longcov._data.prepare import read_weights, require_finite
+from longcov._data.table import as_frame, column
+from longcov._errors import DataError, ModelError
+from longcov._types import Flags, Floats
+
+
+def read_design(panel: Panel, new: Any) -> tuple[Floats, pd.Index]:
+    """Return the mean's matrix for new rows, all NaN where a value is missing, and their labels."""
+    if panel.design is not None:
+        frame = as_frame(new)
+        x, index = panel.design.matrix(frame), frame.index
+    else:
+        frame = pd.DataFrame(new)
+        if set(panel.column_names) <= set(frame.columns):
+            frame = frame[panel.column_names]
+        if frame.shape[1] != len(panel.column_names):
+            raise DataError(f"new needs {len(panel.column_names)} columns, as X had.")
+        x, index = frame.to_numpy(dtype=float), frame.index
+    require_finite(np.where(np.isnan(x), 0, x), panel.column_names, index)
+    return x, index
+
+
+def read_sites(panel: Panel, frame: pd.DataFrame) -> tuple[Sites, Flags]:
+    """Return where new rows are, and which have no missing value. Absent weights are 1."""
+    if panel.design is None:
+        raise ModelError("A model made from arrays predicts only the population's mean.")
+    time = panel.axis.positions_of([column(frame, name) for name in panel.axis.names])
+    require_finite(np.where(np.isnan(time), 0, time), list(map(str, panel.axis.names)), frame.index)
+    complete = np.asarray(~np.isnan(time).any(axis=1))
+    group, weights, z = np.zeros(len(frame), dtype=int), None, None
+    if panel.groups is not None:
+        labels = column(frame, panel.group_name)
+        refuse_unseen(str(panel.group_name), labels.dropna(), panel.groups)
+        group = panel.groups.astype(object).get_indexer(labels.astype(object))
+        complete &= group >= 0
+    if panel.weights is not None:
+        weights = np.ones(len(frame))
+        if panel.weights_name in frame.columns:
+            given = column(frame, panel.weights_name)
+            known = given.notna().to_numpy()
+            weights[known] = read_weights(given[known], frame.index[known])
+            complete &= known
+    if panel.random_design is not None:
+        z = panel.random_design.matrix(frame)
+        complete &= np.isfinite(z).all(axis=1)
+    return Sites(time, group, weights, z), complete
+
+
+def read_history(panel: Panel, history: Any, wanted: pd.Index) -> Panel | None:
+    """Return the usable rows of the `wanted` subjects as a panel, if there are any."""
+    assert panel.responses is not None
+    frame = as_frame(history)
+    ids = column(frame, panel.subject_name).astype(object)
+    if panel.weights is not None:
+        column(frame, panel.weights_name)  # A history must say how precise its rows are.
+    y = panel.responses.matrix(frame)
+    kept = (wanted.get_indexer(ids) >= 0) & ~np.isnan(y).any(axis=1)
+    frame, y, codes = frame[kept], y[kept], wanted.get_indexer(ids[kept])
+    require_finite(y, panel.response_names, frame.index)
+    x, (sites, complete) = read_design(panel, frame)[0], read_sites(panel, frame)
+    rows = np.flatnonzero(complete & ~np.isnan(x).any(axis=1))
+    if not len(rows):
+        return None
+    rows = rows[np.lexsort((*sites.time[rows].T[::-1], codes[rows], sites.group[rows]))]
+    sites, codes = sites.take(rows), codes[rows]
+    firsts = np.flatnonzero(
+        (np.diff(codes, prepend=-1) != 0) | (np.diff(sites.group, prepend=-1) != 0)
+    )
+    subjects = wanted[codes[firsts]]
+    if not subjects.is_unique:
+        torn = subjects[subjects.duplicated()][0]
+        raise DataError(f"In the history, subject {torn} is in more than one covariance group.")
+    return replace(
+        panel,
+        y=y[rows],
+        x=x[rows],
+        starts=np.append(firsts, len(rows)),
+        subjects=subjects,
+        time=sites.time,
+        order=np.arange(len(rows)),
+        index=frame.index[rows],
+        used=np.ones(len(rows), dtype=bool),
+        group_starts=np.searchsorted(sites.group[firsts], np.arange(len(panel.group_starts))),
+        weights=sites.weights,
+        z=sites.z,
+        covariates={},
+    )
