@@ -1,6 +1,70 @@
-"""Fast linear models for longitudinal data with correlated errors."""
+"""Fast linear models for longitudinal data with correlated errors. Start with `fit`."""
 
+from longcov import datasets, linalg
+from longcov._covariance.antedependence import AD, Unstructured
+from longcov._covariance.clocks import BoxCoxClock, CustomClock, LogClock, StepClock
+from longcov._covariance.continuous import CAR1, LEAR, SAD, Exponential
+from longcov._covariance.distance import (
+    CustomCorrelation,
+    DampedExponential,
+    Gaussian,
+    Linear,
+    Matern,
+    Spherical,
+)
+from longcov._covariance.lagged import AR1, GAR1, CompoundSymmetry, Independent, Toeplitz
+from longcov._covariance.variance import (
+    CustomVariance,
+    ExponentialVariance,
+    PolynomialVariance,
+    PowerVariance,
+)
+from longcov._data.reshape import to_long
 from longcov._errors import ConvergenceWarning, DataError, ModelError
+from longcov._files.read import read_table
 from longcov._inference.outcome import TestResult
+from longcov._model import Model, fit
+from longcov._results.fit import Fit
+from longcov._simulate import simulate
 
-__all__ = ["ConvergenceWarning", "DataError", "ModelError", "TestResult"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "AD",
+    "AR1",
+    "CAR1",
+    "GAR1",
+    "LEAR",
+    "SAD",
+    "BoxCoxClock",
+    "CompoundSymmetry",
+    "ConvergenceWarning",
+    "CustomClock",
+    "CustomCorrelation",
+    "CustomVariance",
+    "DampedExponential",
+    "DataError",
+    "Exponential",
+    "ExponentialVariance",
+    "Fit",
+    "Gaussian",
+    "Independent",
+    "Linear",
+    "LogClock",
+    "Matern",
+    "Model",
+    "ModelError",
+    "PolynomialVariance",
+    "PowerVariance",
+    "Spherical",
+    "StepClock",
+    "TestResult",
+    "Toeplitz",
+    "Unstructured",
+    "datasets",
+    "fit",
+    "linalg",
+    "read_table",
+    "simulate",
+    "to_long",
+]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numbers
 import os
 
+import numpy as np
+
 from longcov._errors import ModelError
 
 
@@ -20,6 +22,14 @@ def confidence_level(level: float) -> float:
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
+
+
+def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    """Resolve `seed=`."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
 
 
 def thread_count(threads: int | None) -> int:

@@ -1,0 +1,85 @@
+"""The likelihood's profile in one covariance parameter."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from longcov._covariance.domains import NonNegative
+from longcov._errors import ConvergenceWarning, ModelError, warn
+from longcov._estimation.estimate import Estimate
+from longcov._estimation.maximise import maximise
+from longcov._types import Floats
+
+# Stands for the root of the deviance outside the parameter space.
+_OUTSIDE = 10.0
+
+
+class Profile:
+    """Holds the parameter at values of its own free coordinate, and maximises over the rest."""
+
+    def __init__(self, estimate: Estimate, parameter: int) -> None:
+        self._estimate, self._parameter = estimate, parameter
+        own = estimate.problem.covariance.parameters[parameter]
+        self._name, self._domain, self._typical = own.full_name, own.domain, np.array(own.typical)
+        self._centre = float(self._domain.to_free(estimate.stored[parameter], self._typical))
+        self._nearest = {self._centre: estimate.stored}
+        self._roots = {self._centre: 0.0}
+
+    def llf(self, stored: float) -> float:
+        """The highest log-likelihood with the parameter at a stored value."""
+        free = float(self._domain.to_free(np.array(stored), self._typical))
+        near = self._nearest[min(self._nearest, key=lambda tried: abs(tried - free))]
+        try:
+            best = maximise(self._estimate.problem.holding(self._parameter, stored), near=near)
+        except ModelError:
+            return -np.inf
+        self._nearest[free] = best.stored
+        return best.llf
+
+    def limits(self, z: float) -> Floats:
+        """The stored values, on either side, at which the deviance has risen by z²."""
+        limits = [self._stored(self._crossing(side, z)) for side in (-1, 1)]
+        if min(self._roots.values()) < -0.01:
+            warn(
+                f"The profile of {self._name} rose above the fit's likelihood, so the fit is a "
+                "local maximum. Refit with start=.",
+                ConvergenceWarning,
+            )
+        return np.array(limits)
+
+    def _stored(self, free: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._domain.from_free(np.array(free), self._typical)[0])
+
+    def _root(self, free: float) -> float:
+        """The root of the deviance, which is nearly linear; negative if the fit is beaten."""
+        if free not in self._roots:
+            deviance = 2 * (self._estimate.llf - self.llf(self._stored(free)))
+            self._roots[free] = min(np.copysign(np.sqrt(abs(deviance)), deviance), _OUTSIDE)
+        return self._roots[free]
+
+    def _crossing(self, side: int, z: float) -> float:
+        """The free coordinate of a limit: the end of the range, if the profile stays high."""
+        is_square = isinstance(self._domain, NonNegative)
+        end = 0.0 if is_square and side < 0 else side * np.inf
+        reach = self._domain.bounds[side > 0] if end else end
+        reach = (
+            side * max(side * reach, side * self._centre + 5)
+            if end and not self._estimate.on_boundary[self._parameter]
+            else reach
+        )
+        inside, step = self._centre, self._first_step(z)
+        while side * (reach - inside) > 0:
+            trial = side * min(side * inside + step, side * reach)
+            if self._root(trial) >= z:
+                return optimize.brentq(
+                    lambda free: self._root(free) - z, inside, trial, xtol=1e-6 * step
+                )
+            inside, step = trial, 2 * step
+        return end
+
+    def _first_step(self, z: float) -> float:
+        spread = np.linalg.norm(self._estimate.stored_root[self._parameter])
+        slope = abs(self._domain.from_free(np.array(self._centre), self._typical)[1])
+        return float(min(z * spread / slope, 2.0)) if spread > 0 and slope > 0 else 0.25

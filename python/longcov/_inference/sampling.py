@@ -1,0 +1,113 @@
+"""The sampling distribution of the mean's coefficients, under each choice of ddf and vcov.
+
+A *contrast* here is a row over the flattened coefficients of the mean's orthogonal basis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from longcov._errors import ModelError, check_choice
+from longcov._estimation.estimate import Estimate
+from longcov._inference import kenward_roger
+from longcov._inference.between_within import BetweenWithin
+from longcov._inference.sandwich import POWERS, Sandwich
+from longcov._inference.satterthwaite import Slopes, pooled_df
+from longcov._types import Floats
+
+DDF = (
+    "satterthwaite",
+    "kenward-roger",
+    "kenward-roger-linear",
+    "between-within",
+    "residual",
+    "normal",
+)
+VCOV = ("model", *POWERS)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """One choice of standard errors and degrees of freedom."""
+
+    estimate: Estimate
+    covariance: Floats
+    #: The degrees of freedom of each contrast.
+    df: Callable[[Floats], Floats]
+    #: The factor on F and its denominator df, for several independent contrasts.
+    joint: Callable[[Floats], tuple[float, float]]
+
+
+class Samplings:
+    """Makes each choice when it is first asked for."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+        self._made: dict[tuple[str, str], Sampling] = {}
+        self._sandwiches: dict[str, Sandwich] = {}
+
+    def __call__(self, ddf: str, vcov: str) -> Sampling:
+        ddf, vcov = str(ddf).lower(), str(vcov).upper().replace("MODEL", "model")
+        check_choice("ddf", ddf, DDF)
+        check_choice("vcov", vcov, VCOV)
+        if (ddf, vcov) not in self._made:
+            self._made[ddf, vcov] = self._make(ddf, vcov)
+        return self._made[ddf, vcov]
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return Slopes.of(self._estimate)
+
+    def _make(self, ddf: str, vcov: str) -> Sampling:
+        estimate, problem = self._estimate, self._estimate.problem
+        if ddf.startswith("kenward-roger"):
+            self._refuse_undefined_kenward_roger(vcov)
+            adjusted = kenward_roger.adjusted_covariance(self._slopes, ddf.endswith("linear"))
+            joint = partial(kenward_roger.scale_and_df, self._slopes)
+            return Sampling(estimate, adjusted, self._slopes.df, joint)
+
+        if vcov != "model" and vcov not in self._sandwiches:
+            self._sandwiches[vcov] = Sandwich(estimate, vcov)
+        sandwich = self._sandwiches.get(vcov)
+        covariance = sandwich.covariance if sandwich else estimate.gamma_covariance
+        df: Callable[[Floats], Floats]
+        if ddf == "satterthwaite":
+            df = (sandwich or self._slopes).df
+            return Sampling(estimate, covariance, df, partial(_fai_cornelius, df, covariance))
+        if ddf == "between-within":
+            df = BetweenWithin(problem).df
+        else:
+            df = partial(
+                _constant, problem.n_rows - problem.basis.rank if ddf == "residual" else np.inf
+            )
+        return Sampling(estimate, covariance, df, partial(_least, df))
+
+    def _refuse_undefined_kenward_roger(self, vcov: str) -> None:
+        if self._estimate.problem.options.method != "reml":
+            cause = "under ML. Refit with method='reml'"
+        elif vcov != "model":
+            cause = f"with the sandwich errors {vcov}. Use vcov='model'"
+        elif not self._estimate.converged:
+            raise ModelError("Kenward-Roger needs a fit that converged, and this one did not.")
+        else:
+            return
+        raise ModelError(f"Kenward-Roger is not defined {cause}, or use ddf='satterthwaite'.")
+
+
+def _constant(df: float, contrasts: Floats) -> Floats:
+    return np.full(len(contrasts), float(df))
+
+
+def _least(df: Callable[[Floats], Floats], contrasts: Floats) -> tuple[float, float]:
+    return 1.0, float(df(contrasts).min())
+
+
+def _fai_cornelius(
+    df: Callable[[Floats], Floats], covariance: Floats, contrasts: Floats
+) -> tuple[float, float]:
+    vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.T)[1]
+    return 1.0, pooled_df(df(vectors.T @ contrasts))

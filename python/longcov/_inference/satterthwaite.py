@@ -1,0 +1,73 @@
+"""How the covariance of the mean's coefficients varies with θ, and Satterthwaite's df from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from longcov._estimation.estimate import Estimate
+from longcov._types import Floats
+
+# Central differences then err by about 1e-9.
+_STEP = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Derivatives along the columns of the estimate's `root`.
+
+    Those directions are uncorrelated and one standard error long, so that a sum over pairs of
+    parameters, weighted by their covariance, becomes a plain sum over directions.
+    """
+
+    estimate: Estimate
+    #: Of (Q' V⁻¹ Q)⁻¹, and of the responses' matrix.
+    phi: Floats
+    response: Floats
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Slopes:
+        likelihood, rank = estimate.problem.likelihood, len(estimate.phi)
+        steps, lengths = estimate.steps(_STEP)
+        stored = estimate.chart.values(estimate.point + np.vstack([steps, -steps]))
+        phis = np.full((len(stored), rank, rank), np.nan)
+        for at in likelihood.batches(stored):
+            phis[at] = likelihood.mean(stored[at])[1]
+        phi, response = (
+            np.subtract(*np.split(each, 2)) * lengths[:, None, None] / 2
+            for each in (phis, likelihood.covariance.response_matrix(stored))
+        )
+        return cls(estimate, phi, response)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the flattened coefficients' covariance."""
+        estimate = self.estimate
+        if not estimate.problem.covariance.has_responses:
+            return self.phi
+        return np.kron(estimate.response_matrix, self.phi) + np.kron(self.response, estimate.phi)
+
+    def df(self, contrasts: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom for each row."""
+        spread = np.zeros(len(contrasts))
+        for slope in self.covariance:
+            spread += variances(contrasts, slope) ** 2
+        with np.errstate(all="ignore"):
+            df = 2 * variances(contrasts, self.estimate.gamma_covariance) ** 2 / spread
+        return np.where(spread == 0, np.inf, df)
+
+
+def variances(contrasts: Floats, covariance: Floats) -> Floats:
+    """The diagonal of L C L'."""
+    return np.einsum("ij,ij->i", contrasts @ covariance, contrasts)
+
+
+def pooled_df(df: Floats) -> float:
+    """Fai and Cornelius's denominator df, from those of uncorrelated contrasts."""
+    if np.isnan(df).any() or np.allclose(df, df[0], rtol=1e-6):
+        return float(df.mean())
+    if df.min() <= 2:
+        return 2.0  # The mean of F, which the method matches, does not exist.
+    return float(2 + len(df) / np.sum(1 / (df - 2)))

@@ -1,0 +1,158 @@
+"""t and F tests of linear combinations of the mean's coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.constraints import LinearConstraints
+from scipy import special
+
+from longcov._data.basis import Basis, independent_columns
+from longcov._errors import ModelError, first_few, unknown, warn
+from longcov._inference.outcome import TestResult, f_test
+from longcov._inference.sampling import Sampling
+from longcov._inference.satterthwaite import variances
+from longcov._options import confidence_level
+from longcov._types import Flags, Floats
+
+# Student's t is normal to ten digits here, and some versions of SciPy go no further.
+MOST_DF = 1e10
+
+
+def in_basis(basis: Basis, rows: Floats) -> tuple[Floats, Flags]:
+    """Turn rows over the user's flattened coefficients into contrasts; flag the estimable ones."""
+    columns, responses = len(basis.kept), basis.least_squares.shape[1]
+    by_response = rows.reshape(len(rows) * responses, columns)
+    estimable = basis.estimable(by_response) & np.isfinite(by_response).all(axis=1)
+    contrasts = (by_response @ basis.inverse).reshape(len(rows), responses * basis.rank)
+    return contrasts, np.asarray(estimable.reshape(len(rows), responses).all(axis=1))
+
+
+def for_each_response(
+    rows: Floats, index: pd.Index, responses: list[str]
+) -> tuple[Floats, pd.Index]:
+    """Repeat rows over the design's columns, and their labels, once for each response."""
+    if len(responses) == 1:
+        return rows, index
+    labels = pd.concat(dict.fromkeys(responses, pd.Series(0, index)), names=["response"]).index
+    return np.kron(np.eye(len(responses)), rows), labels
+
+
+def t_quantile(df: Floats, level: float | Floats) -> Floats:
+    """The multiple of a standard error that gives a two-sided interval."""
+    return -special.stdtrit(np.minimum(df, MOST_DF), (1 - level) / 2)
+
+
+def t_table(
+    sampling: Sampling, contrasts: Floats, estimable: Flags, index: pd.Index, level: float
+) -> pd.DataFrame:
+    """Estimate and test each contrast; those that are not `estimable` give NaN."""
+    contrasts = contrasts[estimable]
+    value = contrasts @ sampling.estimate.gamma.ravel("F")
+    se, df = np.sqrt(variances(contrasts, sampling.covariance).clip(0)), sampling.df(contrasts)
+    with np.errstate(all="ignore"):
+        t = value / se
+    p = 2 * special.stdtr(np.minimum(df, MOST_DF), -np.abs(t))
+    half = se * t_quantile(df, confidence_level(level))
+    table = np.full((len(index), 7), np.nan)
+    table[estimable] = np.column_stack([value, se, df, t, p, value - half, value + half])
+    return pd.DataFrame(table, index, ["estimate", "se", "df", "t", "p", "lower", "upper"])
+
+
+def warn_not_estimable(names: Any) -> None:
+    """Name what came out as NaN, if anything did."""
+    if len(names):
+        warn(
+            f"Not estimable, and so NaN: {first_few(names)}. The mean has an empty cell or "
+            "collinear columns; summary() names the aliased coefficients."
+        )
+
+
+def joint_test(sampling: Sampling, contrasts: Floats, values: Floats | float = 0.0) -> TestResult:
+    """Test that independent contrasts equal `values`."""
+    m = len(contrasts)
+    excess = contrasts @ sampling.estimate.gamma.ravel("F") - values
+    # Whitened by the model's covariance, contrasts of any scale are well conditioned.
+    root = np.linalg.cholesky(sampling.estimate.gamma_covariance)
+    triangle = np.linalg.qr((contrasts @ root).T)[1].T
+    white, excess = np.linalg.solve(triangle, contrasts), np.linalg.solve(triangle, excess)
+    sizes, vectors = np.linalg.eigh(white @ sampling.covariance @ white.T)
+    if sizes[0] < 1e-10 * sizes[-1] or sizes[0] <= 0:
+        warn(f"There are too few subjects for a sandwich test of {m} contrasts, which is NaN.")
+        return TestResult("F", np.nan, m, np.nan, np.nan)
+    scale, df = sampling.joint(contrasts) if m > 1 else (1.0, float(sampling.df(contrasts)[0]))
+    return f_test("F", scale * ((excess @ vectors) ** 2 / sizes).sum() / m, m, df)
+
+
+def linear_test(sampling: Sampling, hypothesis: Any, value: Any, names: list[str]) -> TestResult:
+    """Test a hypothesis as the user wrote it."""
+    rows, values = _read_hypothesis(hypothesis, value, names)
+    kept = independent_columns(rows.T)[0]
+    if not kept.any():
+        raise ModelError("L is all zeros, so there is nothing to test.")
+    if independent_columns(np.column_stack([rows, values]).T)[0].sum() > kept.sum():
+        raise ModelError("The rows of L repeat one another, but with values that contradict.")
+    contrasts, estimable = in_basis(sampling.estimate.problem.basis, rows[kept])
+    if not estimable.all():
+        warn_not_estimable([f"row {j} of L" for j in np.flatnonzero(kept)[~estimable]])
+        return TestResult("F", np.nan, len(contrasts), np.nan, np.nan, note="L is not estimable.")
+    result = joint_test(sampling, contrasts, values[kept])
+    if len(contrasts) > 1:
+        return result
+    row = t_table(sampling, contrasts, estimable, pd.RangeIndex(1), 0.95).iloc[0]
+    details = {"estimate": float(row["estimate"]), "se": float(row["se"])}
+    details["t"] = float((row["estimate"] - values[kept][0]) / row["se"])
+    return replace(result, details=details)
+
+
+def _read_hypothesis(hypothesis: Any, value: Any, names: list[str]) -> tuple[Floats, Floats]:
+    listed = isinstance(hypothesis, list | tuple) and len(hypothesis) > 0
+    if not listed and isinstance(hypothesis, str | Mapping | pd.Series):
+        hypothesis, listed = [hypothesis], True
+    if isinstance(hypothesis, pd.DataFrame):
+        hypothesis, listed = hypothesis.to_dict("records"), True
+    try:
+        if listed and all(isinstance(each, str | Mapping | pd.Series) for each in hypothesis):
+            both = np.vstack([_read_row(each, names) for each in hypothesis])
+            rows, values = both[:, :-1], both[:, -1]
+        else:
+            rows, values = np.atleast_2d(np.asarray(hypothesis, dtype=float)), np.zeros(1)
+        values = np.broadcast_to(values + np.asarray(value, dtype=float), len(rows))
+    except ModelError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"L must be numbers, with one value for each row: {error}") from error
+    if (
+        rows.shape[1:] != (len(names),)
+        or not np.isfinite(rows).all()
+        or not np.isfinite(values).all()
+    ):
+        raise ModelError(
+            f"L needs finite numbers, with a column for each of the {len(names)} coefficients: "
+            f"{first_few(names, 12)}. Its shape is {rows.shape}."
+        )
+    return rows, values
+
+
+def _read_row(row: Any, names: list[str]) -> Floats:
+    """Return a row's weights, then its value. A text may hold several rows."""
+    if isinstance(row, str) and row not in names:
+        try:
+            parsed = LinearConstraints.from_spec(row, names)
+        except Exception as error:  # formulaic raises several kinds.
+            raise ModelError(
+                f"{unknown('coefficient', row, names)} In an equation, put backticks around a "
+                "name with brackets or colons."
+            ) from error
+        return np.column_stack([parsed.constraint_matrix, parsed.constraint_values])
+    weights = np.zeros(len(names) + 1)
+    for key, weight in ({row: 1} if isinstance(row, str) else row).items():
+        name = ":".join(key) if isinstance(key, tuple) else key
+        if name not in names:
+            raise ModelError(unknown("coefficient", name, names))
+        weights[names.index(name)] = weight
+    return weights

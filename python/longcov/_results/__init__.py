@@ -1,0 +1,1 @@
+"""What a fit returns. Its classes hold values, and hand each question to `_inference`."""

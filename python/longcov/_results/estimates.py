@@ -1,0 +1,141 @@
+"""A fit's estimates."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._estimation.estimate import Estimate
+from longcov._inference import fitted_covariance, theta
+from longcov._inference.sampling import Samplings
+from longcov._inference.wald import for_each_response, in_basis
+from longcov._types import Flags, Floats
+
+
+class Estimates:
+    """The part of `Fit` that reports estimates."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+        self._problem = estimate.problem
+        self._sampling = Samplings(estimate)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Floats, Flags, pd.Index]:
+        """Each coefficient's contrast, whether it is not aliased, and its label."""
+        panel, basis = self._problem.panel, self._problem.basis
+        names = pd.Index(panel.column_names)
+        rows, labels = for_each_response(np.eye(len(names)), names, panel.response_names)
+        return in_basis(basis, rows)[0], np.tile(basis.kept, len(panel.response_names)), labels
+
+    def _by_coefficient(self, values: Floats) -> Any:
+        panel = self._problem.panel
+        values = np.where(self._problem.basis.kept[:, None], values, np.nan)
+        if len(panel.response_names) == 1:
+            return pd.Series(values[:, 0], panel.column_names)
+        return pd.DataFrame(values, panel.column_names, panel.response_names)
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The mean's coefficients, NaN where aliased; several responses get a column each."""
+        return self._by_coefficient(self._estimate.beta)
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The model-based standard errors of `params`."""
+        inverse, estimate = self._problem.basis.inverse, self._estimate
+        variances = ((inverse @ estimate.phi) * inverse).sum(axis=1)
+        return self._by_coefficient(np.sqrt(np.outer(variances, np.diag(estimate.response_matrix))))
+
+    @property
+    def theta(self) -> pd.Series:
+        """The covariance's parameters, the fixed ones too; NaN where unidentified."""
+        return pd.Series(theta.reported(self._estimate), self._problem.covariance.names)
+
+    def cov_params(self, ddf: str = "normal", vcov: str = "model") -> pd.DataFrame:
+        """Return the covariance matrix of `params`.
+
+        Parameters
+        ----------
+        ddf, vcov : str
+            As for `coef_table`. Of the choices of `ddf`, only Kenward-Roger's change the matrix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With NaN for aliased coefficients.
+        """
+        contrasts, kept, labels = self._coefficients
+        matrix = contrasts @ self._sampling(ddf, vcov).covariance @ contrasts.T
+        return pd.DataFrame(np.where(np.outer(kept, kept), matrix, np.nan), labels, labels)
+
+    def theta_table(self, method: str = "wald", level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the covariance's parameters, with intervals that stay in each one's range.
+
+        Parameters
+        ----------
+        method : {"wald", "profile"}, default "wald"
+            Wald intervals are symmetric on a transformed scale, such as the logarithm of a
+            variance. Profile intervals invert the likelihood-ratio test: they refit the model
+            many times, and also work on a boundary.
+        level : float, default 0.95
+            The intervals' confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate, se, lower, upper, note``. The note says why a standard error is
+            missing: "fixed", "boundary", "unidentified", or a "kink" in the likelihood.
+        """
+        return theta.theta_table(self._estimate, level, method)
+
+    def covariance(self, times: Any = None, group: Any = None) -> pd.DataFrame:
+        """Return a subject's whole covariance matrix at weight 1.
+
+        Parameters
+        ----------
+        times : list or table, optional
+            By default, the visits. Random effects that depend on more than time need a table.
+        group : optional
+            The covariance group, if the fit has several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Labelled by time, and then by response if there are several; NaN where unidentified.
+        """
+        return fitted_covariance.covariance(self._estimate, times, group)
+
+    def correlation(self, times: Any = None, group: Any = None) -> pd.DataFrame:
+        """Return a subject's whole correlation matrix.
+
+        Parameters
+        ----------
+        times, group
+            As for `covariance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        matrix = self.covariance(times, group)
+        return matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+
+    def autoregression(self, group: Any = None) -> pd.DataFrame:
+        """Return the modified Cholesky form: each visit's regression on those before it.
+
+        Parameters
+        ----------
+        group : optional
+            The covariance group, if the fit has several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per visit, with a column of coefficients per earlier visit and then
+            ``innovation_variance``.
+        """
+        return fitted_covariance.autoregression(self._estimate, group)

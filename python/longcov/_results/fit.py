@@ -1,0 +1,140 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import pandas as pd
+
+from longcov._estimation.estimate import Optimization
+from longcov._report import Report
+from longcov._results.mean import MeanInference
+from longcov._results.notes import describe_data, notes
+from longcov._results.rows import RowResults
+
+
+class Fit(MeanInference, RowResults):
+    """A fitted model, as `fit` and `Model.fit` return it. Start with `summary`."""
+
+    __module__ = "longcov"
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, restricted under REML, with SAS's constants."""
+        return self._estimate.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; smaller is better. Under REML it counts the covariance alone."""
+        return self._estimate.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of subjects; of rows, if there is one subject."""
+        return self._estimate.bic
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._problem.n_rows
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects with a row used."""
+        return self._problem.n_subjects
+
+    @property
+    def method(self) -> str:
+        """The likelihood that was maximised: "reml" or "ml"."""
+        return self._problem.options.method
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The covariance's parameters that are not fixed."""
+        return self._problem.free_names
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient and the curvature show a maximum."""
+        return self._estimate.converged
+
+    @property
+    def optimization(self) -> Optimization:
+        """The optimiser's record."""
+        return self._estimate.optimization
+
+    def summary(self, ddf: str = "satterthwaite", vcov: str = "model") -> Report:
+        """Describe the fit: its data, its estimates, and anything that needs attention.
+
+        Parameters
+        ----------
+        ddf, vcov : str
+            As for `coef_table`.
+
+        Returns
+        -------
+        Report
+            Print it, or leave it as the last line of a notebook's cell.
+        """
+        record = self.optimization
+        outcome = record.status if self.converged else f"NOT CONVERGED ({record.status})"
+        effort = f", {record.iterations} iterations" if record.iterations else ""
+        facts = describe_data(self._problem) | {
+            "Likelihood": f"log {self.llf:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+            "Optimiser": f"{outcome}: {record.method}{effort}",
+        }
+        covariance = self.theta_table()
+        errors = "" if vcov == "model" else f", {vcov.upper()} errors"
+        tables = {
+            f"Mean ({str(ddf).title()} df{errors}, 95% limits)": self.coef_table(ddf, vcov),
+            "Covariance": covariance
+            if any(covariance["note"])
+            else covariance.drop(columns="note"),
+        }
+        title = f"Linear model with correlated errors, by {self.method.upper()}"
+        return Report(title, facts, tables, notes(self._estimate))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fit as plain values that are valid JSON, with None for NaN.
+
+        Returns
+        -------
+        dict
+            With ``formula``, ``cov``, ``method``, ``llf``, ``aic``, ``bic``, ``nobs``,
+            ``n_subjects``, ``converged``, ``params``, ``bse``, ``theta``, ``optimization`` and
+            ``notes``.
+        """
+        record = {
+            "formula": self._problem.panel.formula,
+            "cov": repr(self._problem.options.structure),
+        }
+        for name in ("method", "llf", "aic", "bic", "nobs", "n_subjects", "converged"):
+            record[name] = getattr(self, name)
+        return plain(
+            record
+            | {"params": self.params, "bse": self.bse, "theta": self.theta}
+            | {
+                "optimization": dataclasses.asdict(self.optimization),
+                "notes": notes(self._estimate),
+            }
+        )
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self._problem}: llf {self.llf:.4f}, {self.optimization.status}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def plain(value: Any) -> Any:
+    """Turn tables into dicts, and numbers that JSON lacks into None."""
+    if isinstance(value, dict | pd.Series | pd.DataFrame):
+        return {
+            ":".join(key) if isinstance(key, tuple) else key: plain(each)
+            for key, each in value.items()
+        }
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

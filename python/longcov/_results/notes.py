@@ -1,0 +1,128 @@
+"""What a fit says in words: the data that it used, and anything that needs attention."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from longcov._covariance.domains import Decay, Logarithm
+from longcov._data.times import TimeAxis, format_label
+from longcov._errors import ConvergenceWarning, first_few, warn
+from longcov._estimation.estimate import Estimate
+from longcov._likelihood.problem import Problem
+from longcov._types import Flags
+
+_MOST_VISITS_LISTED = 40
+# Beyond these, six digits of a correlation say next to nothing.
+_LEAST_RATE, _MOST_RATE = 1e-5, 14.0
+
+
+def describe_data(problem: Problem) -> dict[str, str]:
+    """The facts at the head of a summary."""
+    panel = problem.panel
+    rows = f"{problem.n_rows:,} rows of {problem.n_subjects:,} subjects ({panel.subject_name})"
+    if problem.n_dropped:
+        rows += f"; {problem.n_dropped:,} rows dropped for missing values"
+    extras = {
+        "by": panel.group_name,
+        "weights": panel.weights_name,
+        "random effects": " + ".join(panel.random_names) or None,
+    }
+    named = [f"{role} {name}" for role, name in extras.items() if name is not None]
+    return {
+        "Formula": panel.formula or "(arrays)",
+        "Covariance": ", ".join([repr(problem.options.structure), *named]),
+        "Data": rows,
+        **describe_times(panel.axis),
+    }
+
+
+def describe_times(axis: TimeAxis) -> dict[str, str]:
+    """The visits, or the span of the times, and how dates were counted."""
+    name, positions = ", ".join(map(str, axis.names)), axis.visit_positions
+    if len(positions) <= _MOST_VISITS_LISTED or not axis.numeric:
+        facts = {"Visits": f"{name}: {', '.join(axis.visits)}"}
+    else:
+        first, last = axis.labels_of(positions[[0, -1]])
+        facts = {"Times": f"{name}: {len(positions):,} distinct, from {first} to {last}"}
+    if axis.in_days:
+        origin = "" if axis.origin is None else f", with {format_label(axis.origin)} as day 1"
+        facts["Time unit"] = f"days{origin}"
+    return facts
+
+
+def notes(estimate: Estimate) -> list[str]:
+    """Plain statements of everything out of the ordinary."""
+    problem = estimate.problem
+    covariance = problem.covariance
+
+    def listed(flags: Flags) -> str:
+        return ", ".join(np.array(covariance.names)[flags])
+
+    found = [_failure(estimate), _rounding(estimate)]
+    if not problem.basis.kept.all():
+        aliased = ", ".join(np.array(problem.panel.column_names)[~problem.basis.kept])
+        found.append(f"Aliased with earlier columns or empty in the data, and so NaN: {aliased}.")
+    if estimate.on_boundary.any():
+        at_origin = estimate.on_boundary[
+            [slots.variance.start for slots in covariance.groups]
+        ].any()
+        advice = covariance.structure.variance_function.advice * bool(at_origin)
+        names = listed(estimate.on_boundary)
+        found.append(f"On the boundary, with no standard error: {names}. {advice}".strip())
+    if names := listed(estimate.unidentified):
+        found.append(f"Marked unidentified, and not counted in AIC or BIC: {names}.")
+    if names := listed(estimate.at_kink):
+        found.append(f"At a kink of the likelihood, with no standard error: {names}.")
+    return [note for note in found if note]
+
+
+def warn_of_trouble(estimate: Estimate) -> None:
+    """Raise the notes that must not wait for a summary."""
+    if failure := _failure(estimate):
+        warn(failure, ConvergenceWarning)
+    if rounding := _rounding(estimate):
+        warn(rounding)
+
+
+def _failure(estimate: Estimate) -> str:
+    if estimate.converged:
+        return ""
+    return (
+        f"{estimate.optimization.message} Do not rely on this fit. Try a simpler structure, such "
+        "as AR1(), CAR1() or CompoundSymmetry()."
+    )
+
+
+def _rounding(estimate: Estimate) -> str:
+    """Say if a sound estimate cannot be written down in the user's unit or origin of time."""
+    if not estimate.converged:
+        return ""
+    covariance = estimate.problem.covariance
+    sound = np.isnan(estimate.problem.held) & ~(estimate.on_boundary | estimate.unidentified)
+    for domain, at in covariance.domains.items():
+        for j in at[sound[at]] if isinstance(domain, Logarithm) else ():
+            name, logarithm = covariance.names[j], estimate.stored[j]
+            if isinstance(domain, Decay):
+                if not np.log(_LEAST_RATE) < logarithm < np.log(_MOST_RATE):
+                    return _better_unit(name, logarithm, estimate.problem)
+            elif abs(logarithm) > 700:
+                limit = "0" if logarithm < 0 else "infinity"
+                return (
+                    f"{name}, the variance at time 0, rounds to {limit}. The fit is sound; to "
+                    "read it, move the origin of time near the data."
+                )
+    return ""
+
+
+def _better_unit(name: str, log_rate: float, problem: Problem) -> str:
+    axis = problem.panel.axis
+    power = int(np.clip(np.round(-log_rate / np.log(10) - 0.5), -300, 300))
+    unit = "day" if axis.in_days else f"unit of {first_few(axis.names)}"
+    change = (
+        f"divide time by {10.0**power:g}" if power > 0 else f"multiply time by {10.0**-power:g}"
+    )
+    return (
+        f"{name}, the correlation per {unit}, rounds to {int(log_rate < 0)}. The fit is sound; to "
+        f"read {name}, use a {'longer' if power > 0 else 'shorter'} unit of time: {change}, as "
+        f"{'seconds become days' if power > 0 else 'years become days'}."
+    )

@@ -1,0 +1,108 @@
+"""A fit's results by row and by subject."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._inference import rows
+from longcov._inference.prediction import predict
+from longcov._options import generator
+from longcov._results.estimates import Estimates
+from longcov._types import Floats
+
+
+class RowResults(Estimates):
+    """The part of `Fit` that has a value for each row used, in the caller's order."""
+
+    def _by_row(self, values: Floats) -> Any:
+        return self._problem.panel.in_callers_order(values)
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The population's mean at each row used. `predict` adds a subject's own part."""
+        return self._by_row(self._estimate.fitted)
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The response less `fittedvalues`."""
+        return self.residuals("raw")
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's predicted random effects."""
+        return rows.random_effects(self._estimate)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance matrix G of the random effects."""
+        names = self._problem.panel.random_names
+        g = self._estimate.identified(self._problem.covariance.random_matrix) if names else None
+        return pd.DataFrame(g, names, names, dtype=float)
+
+    def residuals(self, kind: str = "raw") -> pd.Series | pd.DataFrame:
+        """Return a residual for each row used.
+
+        Parameters
+        ----------
+        kind : {"raw", "pearson", "whitened"}, default "raw"
+            Pearson residuals have variance 1. Whitened ones are uncorrelated too: each is the
+            standardised error of predicting its row from the subject's earlier rows.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With the table's index and order; several responses get a column each.
+        """
+        return self._by_row(rows.residuals(self._estimate, kind))
+
+    def predict(
+        self,
+        new: Any,
+        history: Any = None,
+        interval: str | None = None,
+        *,
+        level: float = 0.95,
+        ddf: str = "satterthwaite",
+        vcov: str = "model",
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the response at new rows.
+
+        Parameters
+        ----------
+        new : table
+            The rows to predict. It needs no response, and no weights if they are 1.
+        history : table, optional
+            Observed rows, such as the fitted table. A subject with rows there is predicted given
+            them; any other gets the population's mean.
+        interval : {None, "confidence", "prediction"}, default None
+            For the expected value, or for a new measurement. Both take the covariance as known,
+            apart from their degrees of freedom.
+        level, ddf, vcov
+            As for `coef_table`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With the index of `new`; NaN where a value is missing or the mean is not estimable.
+            With an interval, the columns are ``estimate, se, df, lower, upper``.
+        """
+        sampling = None if interval is None else self._sampling(ddf, vcov)
+        return predict(self._estimate, new, history, interval, level, sampling)
+
+    def simulate(self, seed: int | np.random.Generator | None = None) -> pd.Series | pd.DataFrame:
+        """Draw a new response from the fitted model at each row used.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same draw.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With the table's index and order.
+        """
+        return self._by_row(self._estimate.draw(generator(seed)))

@@ -1,0 +1,94 @@
+"""Draw responses from a model whose parameters are given."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._covariance.binding import bind_structure, lay_out
+from longcov._covariance.spelling import as_structure
+from longcov._covariance.structure import Structure
+from longcov._data.formula import split_formula
+from longcov._data.prepare import TimeColumns, prepare
+from longcov._data.table import as_frame
+from longcov._errors import ModelError, first_few
+from longcov._likelihood.arguments import coefficients
+from longcov._likelihood.problem import stored_values
+from longcov._likelihood.whitening import draw_errors
+from longcov._options import generator
+
+
+def simulate(
+    formula: str,
+    data: Any,
+    *,
+    subject: Hashable,
+    time: TimeColumns,
+    cov: Structure | str,
+    theta: Mapping[str, float],
+    beta: Any = None,
+    group: Hashable | None = None,
+    weights: Hashable | None = None,
+    random: str | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Draw a synthetic response for each row of a table; in O(p) for a Markov structure.
+
+    Parameters
+    ----------
+    formula : str
+        As for `fit`. Its left side names the columns to fill, which need not exist.
+    data, subject, time, cov, group, weights, random
+        As for `fit`.
+    theta : dict
+        Every covariance parameter. A name without its labels stands for all of its kind.
+    beta : dict or array, optional
+        The mean's coefficients, with a column per response if there are several; by default 0.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same draw.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A copy of `data` with the response, which is NaN where a row has a missing value.
+
+    Examples
+    --------
+    >>> import longcov as lc
+    >>> plan = {"id": [1, 1, 2, 2], "week": [0, 4, 0, 6]}
+    >>> lc.simulate("y ~ week", plan, subject="id", time="week", cov=lc.CAR1(),
+    ...             theta={"sigma2": 4, "rho": 0.9}, beta=[10, 0.5], seed=1).shape
+    (4, 3)
+    """
+    structure, rng, table = as_structure(cov), generator(seed), as_frame(data).copy()
+    factors = [factor for term in split_formula(formula)[0] for factor in term.factors]
+    if any(factor.eval_method.value != "lookup" for factor in factors):
+        raise ModelError("To simulate, the left side of the formula must be plain column names.")
+    # Laying out a covariance takes starting values from the response, so give it any that varies.
+    names = [factor.expr for factor in factors]
+    table[names] = np.random.default_rng(0).standard_normal((len(table), len(names)))
+    panel = prepare(
+        formula, table, subject=subject, time=time, group=group, weights=weights, random=random
+    )
+    covariance = lay_out(bind_structure(structure, panel), panel, panel.y, {})
+
+    stored = stored_values(covariance, theta, "theta")
+    if covariance.has_responses and np.isnan(stored[0]):
+        stored[0] = covariance.parameters[0].domain.store(np.array(1.0))
+    if np.isnan(stored).any():
+        raise ModelError(
+            f"theta lacks {first_few(np.array(covariance.names)[np.isnan(stored)], 12)}."
+        )
+    values = draw_errors(covariance, stored, panel, rng)
+    if beta is not None:
+        weights_of_columns, single = coefficients(beta, panel.column_names, names)
+        if not single or not np.isfinite(weights_of_columns).all():
+            raise ModelError("beta must be one finite value for each coefficient.")
+        values += panel.x @ weights_of_columns[0]
+    drawn = np.full((len(table), len(names)), np.nan)
+    drawn[np.flatnonzero(panel.used)[panel.order]] = values
+    table[names] = drawn
+    return table
