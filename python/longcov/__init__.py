@@ -1,6 +1,9 @@
 """Fast linear models for longitudinal data with correlated errors. Start with `fit`."""
 
 from longcov import datasets, linalg
+from longcov._choice.comparison import compare, lr_test
+from longcov._choice.order import OrderSelection, select_order
+from longcov._choice.score import random_intercept_test, score_test
 from longcov._covariance.antedependence import AD, Unstructured
 from longcov._covariance.clocks import BoxCoxClock, CustomClock, LogClock, StepClock
 from longcov._covariance.continuous import CAR1, LEAR, SAD, Exponential
@@ -54,6 +57,7 @@ __all__ = [
     "Matern",
     "Model",
     "ModelError",
+    "OrderSelection",
     "PolynomialVariance",
     "PowerVariance",
     "Spherical",
@@ -61,10 +65,15 @@ __all__ = [
     "TestResult",
     "Toeplitz",
     "Unstructured",
+    "compare",
     "datasets",
     "fit",
     "linalg",
+    "lr_test",
+    "random_intercept_test",
     "read_table",
+    "score_test",
+    "select_order",
     "simulate",
     "to_long",
 ]

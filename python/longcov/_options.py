@@ -17,10 +17,10 @@ def whole_number(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def confidence_level(level: float) -> float:
+def confidence_level(level: float, name: str = "level") -> float:
     """Return a confidence level, or refuse it."""
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise ModelError(f"{name} must lie between 0 and 1, not {level!r}.")
     return float(level)
 
 

@@ -32,6 +32,10 @@ class Parameter:
     def full_name(self) -> str:
         return f"{self.name}[{','.join(self.labels)}]" if self.labels else self.name
 
+    def reach(self, stored: float) -> float:
+        """The change in a stored value over which the covariance may bend."""
+        return 1.0 if isinstance(self.domain, Logarithm) else max(abs(stored), self.typical / 100)
+
     @property
     def typical(self) -> float:
         """What the domain measures the free coordinate against."""

@@ -27,14 +27,14 @@ class Sites:
     z: Floats | None = None
 
     def take(self, rows: Ints | Flags) -> Sites:
-        return replace(self, **{name: each[rows] for name, each in self._arrays.items()})
+        return replace(self, **{name: each[rows] for name, each in self.arrays.items()})
 
     def followed_by(self, other: Sites) -> Sites:
-        both = {name: (each, getattr(other, name)) for name, each in self._arrays.items()}
+        both = {name: (each, getattr(other, name)) for name, each in self.arrays.items()}
         return replace(self, **{name: np.concatenate(pair) for name, pair in both.items()})
 
     @property
-    def _arrays(self) -> dict[str, Floats]:
+    def arrays(self) -> dict[str, Floats]:
         return {name: each for name, each in vars(self).items() if each is not None}
 
 

@@ -51,7 +51,7 @@ class Matrices:
     def __init__(self, covariance: Covariance, sites: Sites, rows: Ints) -> None:
         subjects, p = rows.shape
         own = sites.take(rows.ravel())
-        keys = np.column_stack([each for each in vars(own).values() if each is not None])
+        keys = np.column_stack(list(own.arrays.values()))
         #: Which matrix each subject has.
         self.pattern_of = core.find_patterns(keys, p * np.arange(subjects + 1))
         firsts = p * np.unique(self.pattern_of, return_index=True)[1][:, None]

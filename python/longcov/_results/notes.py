@@ -22,18 +22,25 @@ def describe_data(problem: Problem) -> dict[str, str]:
     rows = f"{problem.n_rows:,} rows of {problem.n_subjects:,} subjects ({panel.subject_name})"
     if problem.n_dropped:
         rows += f"; {problem.n_dropped:,} rows dropped for missing values"
-    extras = {
-        "by": panel.group_name,
-        "weights": panel.weights_name,
-        "random effects": " + ".join(panel.random_names) or None,
-    }
-    named = [f"{role} {name}" for role, name in extras.items() if name is not None]
     return {
         "Formula": panel.formula or "(arrays)",
-        "Covariance": ", ".join([repr(problem.options.structure), *named]),
+        "Covariance": describe_covariance(problem),
         "Data": rows,
         **describe_times(panel.axis),
     }
+
+
+def describe_covariance(problem: Problem) -> str:
+    """The structure, and whatever options shape it."""
+    panel, options = problem.panel, problem.options
+    extras = {
+        "by": panel.group_name,
+        "weights": panel.weights_name,
+        "random": " + ".join(panel.random_names) or None,
+        "fixed": ", ".join(f"{name} = {value:g}" for name, value in options.fixed.items()) or None,
+    }
+    named = [f"{role} {name}" for role, name in extras.items() if name is not None]
+    return ", ".join([repr(options.structure), *named])
 
 
 def describe_times(axis: TimeAxis) -> dict[str, str]:

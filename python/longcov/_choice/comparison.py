@@ -1,0 +1,126 @@
+"""Rank fits by their criteria, and test one against another by their likelihoods."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from longcov._choice.nesting import nest
+from longcov._choice.pairing import (
+    comparable_llf,
+    estimate_of,
+    matching_rows,
+    mean_is_within,
+    require_converged,
+)
+from longcov._errors import ModelError
+from longcov._estimation.estimate import Estimate
+from longcov._inference.outcome import TestResult, chi_square_test
+from longcov._results.fit import Fit
+from longcov._results.notes import describe_covariance
+
+# Twice what a converged fit may fall short of its maximum by, with room for rounding.
+_NOISE = 1e-5
+
+
+def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
+    """Rank fits to the same rows by AIC.
+
+    Parameters
+    ----------
+    *fits, **named : Fit
+        All by ML, or all by REML with the same mean. Pass a fit by keyword to name its row.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per fit, best first and those that did not converge last, with ``parameters, llf,
+        aic, bic, delta_aic, delta_bic, converged``. Under REML, each ``llf`` is for the first
+        fit's coding of the mean.
+
+    Raises
+    ------
+    ModelError
+        If the likelihoods cannot be compared.
+    """
+    estimates = [estimate_of(each) for each in (*fits, *named.values())]
+    if not estimates:
+        raise ModelError("compare needs at least one fit.")
+    shifts = np.array([comparable_llf(each, estimates[0]) - each.llf for each in estimates])
+    table = pd.DataFrame(
+        [(each.size, each.llf, each.aic, each.bic) for each in estimates],
+        pd.Index([*_labels(estimates)[: len(fits)], *named], name="model"),
+        ["parameters", "llf", "aic", "bic"],
+    )
+    table[["llf", "aic", "bic"]] += np.outer(shifts, [1, -2, -2])
+    converged = [each.converged for each in estimates]
+    for name in ("aic", "bic"):
+        table[f"delta_{name}"] = table[name] - table[name][converged].min()
+    table["converged"] = converged
+    return table.sort_values(["converged", "aic"], ascending=[False, True], kind="stable")
+
+
+def _labels(estimates: list[Estimate]) -> list[str]:
+    formulas = [each.problem.panel.formula for each in estimates]
+    labels = [describe_covariance(each.problem) for each in estimates]
+    if len(set(formulas)) > 1:
+        labels = [f"{formula}, {label}" for formula, label in zip(formulas, labels, strict=True)]
+    return [
+        f"{each} ({j + 1})" if labels.count(each) > 1 else each for j, each in enumerate(labels)
+    ]
+
+
+def lr_test(small: Fit, large: Fit) -> TestResult:
+    """Test a fit against a larger one by the ratio of their likelihoods.
+
+    If the null hypothesis puts a parameter on its boundary, such as a nugget, LEAR's δ or a random
+    effect's variance at 0, p comes from an equal mixture of chi-squares on df − 1 and df. That is
+    the limit for one such parameter, and conservative for several.
+
+    Parameters
+    ----------
+    small, large : Fit
+        Nested fits to the same rows, by the same method. Under REML they need the same mean.
+
+    Returns
+    -------
+    TestResult
+
+    Raises
+    ------
+    ModelError
+        If the fits cannot be compared, are not nested, or did not converge.
+    """
+    null, full = estimate_of(small), estimate_of(large)
+    statistic = 2 * (comparable_llf(full, null) - null.llf)
+    require_converged(null, full)
+    rows, extra = matching_rows(null.problem, full.problem), full.gamma.size - null.gamma.size
+    df = extra + full.n_parameters - null.n_parameters
+    if df < 1:  # The large fit may have lost a parameter by ending where the small one is.
+        df = extra + len(full.problem.free) - len(null.problem.free)
+    if df < 1:
+        raise ModelError(
+            "The second fit must have more parameters than the first: lr_test(small, large). "
+            "Rank fits that are not nested with longcov.compare."
+        )
+    if not mean_is_within(null.problem, full.problem, rows):
+        raise ModelError("The means are not nested. Rank such fits with longcov.compare.")
+    at_boundary = nest(null, full.problem, rows).at_boundary
+    if statistic < -_NOISE - 1e-12 * abs(null.llf):
+        raise ModelError(
+            "The larger fit has the lower likelihood, so it is a local maximum. Refit it with "
+            "start= near the smaller fit's estimates."
+        )
+    plain = chi_square_test("Likelihood ratio", max(statistic, 0.0), df)
+    if not at_boundary:
+        return plain
+    fewer = special.chdtrc(df - 1, plain.statistic) if df > 1 else float(statistic < _NOISE)
+    note = (
+        f"The null hypothesis has {', '.join(at_boundary)} on the boundary, so p is from an equal "
+        f"mixture of chi-squares on {df - 1} and {df} df."
+    )
+    p = float(fewer + plain.p) / 2
+    return TestResult(plain.name, plain.statistic, df, math.inf, p, {"plain_p": plain.p}, note)

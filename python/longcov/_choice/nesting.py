@@ -1,0 +1,116 @@
+"""Find a small model's fitted covariance within a larger model, if it is there.
+
+The search is numerical, so it needs no table of which structure lies in which. Where it ends also
+shows whether the null hypothesis is on the larger model's boundary.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from longcov._data.panel import Panel
+from longcov._errors import ModelError
+from longcov._estimation.chart import Chart
+from longcov._estimation.estimate import Estimate
+from longcov._likelihood.matrices import Entries
+from longcov._likelihood.problem import Problem
+from longcov._types import Floats, Ints
+
+# The most by which two covariances, as correlations, may differ and still be the same.
+_SAME = 1e-3
+_MOST_SUBJECTS, _MOST_LAG, _MOST_PAIRS = 300, 60, 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Nesting:
+    """The small model's estimate as a point of the large one."""
+
+    stored: Floats
+    #: The large model's own parameters that are at the end of their range there.
+    at_boundary: list[str]
+
+
+def nest(small: Estimate, large: Problem, rows: Ints) -> Nesting:
+    """Place `small` within `large`, or refuse. `rows` is from `matching_rows`."""
+    misfit, chart = _misfit(small, large, rows), Chart(large)
+    known = dict(zip(small.problem.covariance.names, small.stored, strict=True))
+    by_name = [known.get(*pair) for pair in zip(large.covariance.names, chart.start, strict=True)]
+
+    def residuals(point: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return misfit(chart.values(point.clip(chart.lower, chart.upper)[None])[0])
+
+    for start in (np.where(np.isnan(large.held), by_name, large.held), chart.start):
+        point = np.nan_to_num(chart.coordinates(start))
+        if len(point) and np.abs(residuals(point)).max() > 1e-10:
+            point = optimize.least_squares(residuals, point, gtol=1e-14, max_nfev=150).x
+        if np.abs(residuals(point)).max() < _SAME:
+            stored = chart.values(point.clip(chart.lower, chart.upper)[None])[0]
+            return Nesting(stored, _at_boundary(small.problem, large, stored, misfit))
+    raise ModelError(
+        f"The covariances are not nested: that of ({large}) cannot reproduce that of "
+        f"({small.problem}). Rank such fits with longcov.compare."
+    )
+
+
+def _misfit(small: Estimate, large: Problem, rows: Ints) -> Callable[[Floats], Floats]:
+    """Return how far the large model's entries are from the small one's, at stored values."""
+    own, other = small.problem, large.panel.sites.take(rows)
+    sites, (a, b) = own.panel.sites, _some_pairs(own.panel)
+    keys = np.column_stack([each for both in (sites, other) for each in both.arrays.values()])
+    distinct = np.unique(np.hstack([keys[a], keys[b]]), axis=0, return_index=True)[1]
+    distinct = distinct[:: 1 + len(distinct) // max(_MOST_PAIRS, 4 * len(large.free))]
+    a, b = a[distinct], b[distinct]
+
+    first, second, between = (
+        Entries(own.covariance, sites, *pair)(small.stored) for pair in ((a, a), (b, b), (a, b))
+    )
+    deviations = np.sqrt(np.diag(small.response_matrix))
+    target = np.outer(between, small.response_matrix)
+    size = np.outer(np.sqrt(first * second), np.outer(deviations, deviations))
+    entries = Entries(large.covariance, other, a, b)
+
+    def misfit(stored: Floats) -> Floats:
+        reached = np.outer(entries(stored), large.covariance.response_matrix(stored))
+        return np.nan_to_num((reached - target) / size, nan=1e3).clip(-1e6, 1e6).ravel()
+
+    return misfit
+
+
+def _some_pairs(panel: Panel) -> tuple[Ints, Ints]:
+    """Pairs of rows, from subjects of every group and at every short lag."""
+    subjects = np.unique(np.linspace(0, panel.n_subjects - 1, _MOST_SUBJECTS).astype(int))
+    rows = panel.rows_of(np.union1d(subjects, panel.group_starts[:-1]))
+    rows = rows[:: 1 + len(rows) // 5000]
+    later, lag = np.repeat(rows, _MOST_LAG), np.tile(np.arange(_MOST_LAG), len(rows))
+    within = later - lag >= panel.starts[panel.subject_of_row[later]]
+    return later[within], (later - lag)[within]
+
+
+def _at_boundary(
+    small: Problem, large: Problem, stored: Floats, misfit: Callable[[Floats], Floats]
+) -> list[str]:
+    """The parameters that only `large` estimates, that cannot be negative, and that are zero."""
+    estimated = {small.covariance.parameters[j].name for j in small.free} - {"random"}
+    found = []
+    for j in large.free:
+        parameter, trial = large.covariance.parameters[j], stored.copy()
+        domain = parameter.domain
+        shared = parameter.full_name in small.free_names or (
+            parameter.name in estimated and _same_structure(small, large)
+        )
+        if shared or domain.contains(np.array(-1e-300)):
+            continue
+        with np.errstate(all="ignore"):
+            trial[j] = domain.store(np.array(0.0 if domain.contains(np.array(0.0)) else 1e-100))
+        if np.abs(misfit(trial)).max() < _SAME:
+            found.append(parameter.full_name)
+    return found
+
+
+def _same_structure(small: Problem, large: Problem) -> bool:
+    return type(small.covariance.structure) is type(large.covariance.structure)

@@ -1,0 +1,81 @@
+"""Whether two models describe the same rows, and whether one's mean lies within the other's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.panel import Panel
+from longcov._errors import ModelError
+from longcov._estimation.estimate import Estimate
+from longcov._likelihood.problem import Problem
+from longcov._results.fit import Fit
+from longcov._types import Ints
+
+_SAME_COLUMN = 1e-5
+
+
+def estimate_of(fit: Any) -> Estimate:
+    """Return a fit's estimate, or refuse what is not a fit."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a fit, as longcov.fit returns, not a {type(fit).__name__}.")
+    return fit._estimate
+
+
+def require_converged(*estimates: Estimate) -> None:
+    """Refuse a test on a fit that found no maximum."""
+    for estimate in estimates:
+        if not estimate.converged:
+            raise ModelError(f"The fit of {estimate.problem} did not converge, so has no test.")
+
+
+def matching_rows(one: Problem, other: Problem) -> Ints:
+    """Return the row of `other` for each of `one`'s, or refuse if their rows differ."""
+    a, b = one.all_rows("Comparing fits"), other.all_rows("Comparing fits")
+    for order_of in (_callers_order, _canonical_order) if a.y.shape == b.y.shape else ():
+        rows = np.empty(a.n_rows, dtype=int)
+        rows[order_of(a)] = order_of(b)
+        together = np.diff(b.subject_of_row[rows]) == 0
+        same_subjects = a.n_subjects == b.n_subjects and (together == a.follows[1:]).all()
+        if same_subjects and np.allclose(a.y, b.y[rows], rtol=1e-12, atol=0):
+            return rows
+    raise ModelError(
+        f"The fits are to different rows, subjects or responses ({a.n_rows:,} and {b.n_rows:,} "
+        "rows), so their likelihoods cannot be compared. Refit both on the same rows; a missing "
+        "value in a column that only one of them uses is the usual cause."
+    )
+
+
+def _callers_order(panel: Panel) -> Ints:
+    return np.argsort(panel.order)
+
+
+def _canonical_order(panel: Panel) -> Ints:
+    subject = pd.factorize(panel.subjects.astype(str), sort=True)[0][panel.subject_of_row]
+    return np.lexsort((*panel.y.T, subject))
+
+
+def mean_is_within(small: Problem, large: Problem, rows: Ints) -> bool:
+    """Whether `large`'s design spans `small`'s; `rows` is from `matching_rows`."""
+    inner, outer = small.panel.x @ small.basis.inverse, large.panel.x[rows] @ large.basis.inverse
+    left = inner - outer @ np.linalg.solve(outer.T @ outer, outer.T @ inner)
+    return bool((left**2).sum() < _SAME_COLUMN**2 * len(rows))
+
+
+def comparable_llf(estimate: Estimate, first: Estimate) -> float:
+    """Return `estimate`'s log-likelihood on the footing of `first`'s, or refuse the pair."""
+    own, other = estimate.problem, first.problem
+    rows = matching_rows(own, other)
+    if own.options.method != other.options.method:
+        raise ModelError("One fit is by ML and another by REML. Refit both by the same method.")
+    if own.options.method == "ml":
+        return estimate.llf
+    if own.basis.rank != other.basis.rank or not mean_is_within(own, other, rows):
+        raise ModelError(
+            "REML fits with different means cannot be compared. Refit both by ML, with "
+            "method='ml'; or test the mean with anova() or test()."
+        )
+    # REML's likelihood holds ln|X'X|, which changes with the coding of one and the same mean.
+    return estimate.llf + own.panel.y.shape[1] * (own.basis.logdet - other.basis.logdet) / 2
