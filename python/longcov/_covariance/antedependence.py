@@ -20,7 +20,7 @@ from longcov._covariance.variance import Variance
 from longcov._data.panel import Panel
 from longcov._errors import ModelError
 from longcov._options import whole_number
-from longcov._types import Ints
+from longcov._types import Floats, Ints
 
 
 def orders_by_visit(order: int | Sequence[int], visits: Sequence[str]) -> tuple[int, ...]:
@@ -88,11 +88,22 @@ class AD(Structure):
     def is_markov(self) -> bool:
         return bool(self._orders.max() <= 1)
 
+    def _regressed(self, sample: Sample) -> Floats:
+        """The closed form for complete data with a mean per visit, in standardised units."""
+        return from_regressions(*regressions(sample.visit_correlations, self._orders.tolist()))
+
+    def variance_parameters(self, sample: Sample) -> list[Parameter]:
+        own = super().variance_parameters(sample)
+        if self.variance != "visit" or np.diff(self._orders).max(initial=0) <= 1:
+            return own
+        # A visit that reaches further back than the one before does not keep its sample variance.
+        factors = np.diag(self._regressed(sample))
+        return [replace(each, start=each.start * f) for each, f in zip(own, factors, strict=True)]
+
     def parameters(self, sample: Sample) -> list[Parameter]:
-        # For complete data with a mean per visit, these regressions are the closed-form estimate.
         if not self._orders.any():
             return []
-        fitted = from_regressions(*regressions(sample.visit_correlations, self._orders.tolist()))
+        fitted = self._regressed(sample)
         starts = Lattice(len(fitted), *self._pairs).partials(fitted)
         visits = sample.visits
         return [
@@ -124,7 +135,8 @@ class AD(Structure):
         return tuple(self._orders.tolist())
 
     def size(self, visits: int) -> int:
-        return max(int(np.minimum(self.order, np.arange(visits)).sum()), 1)
+        orders = self.order if np.ndim(self.order) else np.minimum(self.order, range(visits))
+        return max(int(np.sum(orders)), 1)
 
     def absorbs_nugget(self, visits: int) -> bool:
         if not self._orders.any():

@@ -91,7 +91,7 @@ def lay_out(
         first = len(parameters)
         groups.append(
             Slots(
-                add(variance.parameters(sample), variance.coupling(sample)),
+                add(structure.variance_parameters(sample), variance.coupling(sample)),
                 add(structure.parameters(sample), structure.coupling(sample)),
                 add([_nugget(sample)]).start if structure.nugget else None,
             )

@@ -79,6 +79,10 @@ class Structure(Value):
         """Return it with whatever depends on the data's times filled in."""
         return self
 
+    def variance_parameters(self, sample: Sample) -> list[Parameter]:
+        """The variance's parameters, with their ranges and starting values."""
+        return self.variance_function.parameters(sample)
+
     def parameters(self, sample: Sample) -> list[Parameter]:
         """The correlation's parameters, with their ranges and starting values."""
         raise NotImplementedError
