@@ -12,13 +12,21 @@ import pandas as pd
 from longcov._data.design import build_design, build_responses
 from longcov._data.formula import bind_terms, one_sided, split_formula
 from longcov._data.panel import Panel
-from longcov._data.table import as_frame, as_numbers, column, is_categorical, refuse_rows
+from longcov._data.table import (
+    as_frame,
+    as_numbers,
+    column,
+    is_categorical,
+    refuse_rows,
+    warn_of_near_twins,
+)
 from longcov._data.times import read_times
 from longcov._errors import DataError, ModelError, first_few
 from longcov._types import Flags, Floats, Ints
 
 TimeColumns: TypeAlias = Hashable | Sequence[Hashable]
 
+_MOST_LABELS_CHECKED = 20_000
 _NOT_FINITE = "Correct the values or leave their cells empty, and check any log, root or division."
 
 
@@ -55,6 +63,7 @@ def prepare(
     if not used.all():
         columns = {name: values[used] for name, values in columns.items()}
         index, positions = index[used], positions[used]
+    _warn_of_near_twins(columns)
     require_finite(positions, [str(name) for name in times], index)
 
     responses, y = build_responses(left, columns, len(index))
@@ -176,6 +185,16 @@ def require_finite(matrix: Floats, names: list[str], index: pd.Index) -> None:
             refuse_rows(
                 ~np.isfinite(values), index, f"{name!r} is infinite or undefined", _NOT_FINITE
             )
+
+
+def _warn_of_near_twins(columns: dict[Any, pd.Series]) -> None:
+    for name, values in columns.items():
+        if (
+            is_categorical(values)
+            and len(levels := values.array.categories) <= _MOST_LABELS_CHECKED
+        ):
+            used = levels[np.bincount(values.array.codes, minlength=len(levels)) > 0].tolist()
+            warn_of_near_twins(name, (each for each in used if isinstance(each, str)))
 
 
 def _factorize(values: pd.Series) -> tuple[Ints, pd.Index]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from longcov._errors import DataError, first_few, unknown
+from longcov._errors import DataError, first_few, unknown, warn
 from longcov._types import Flags, Floats
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -131,6 +132,22 @@ def as_numbers(values: pd.Series, role: str) -> Floats:
             "Replace these with numbers, or leave their cells empty."
         )
     return np.append(numbers, np.nan)[values.cat.codes.to_numpy()]
+
+
+def warn_of_near_twins(name: str, labels: Iterable[str]) -> None:
+    """Warn of distinct labels that differ only in case, spaces or a final full stop."""
+    seen: dict[str, str] = {}
+    twins = []
+    for label in labels:
+        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if (first := seen.setdefault(key, label)) != label:
+            twins.append(f"{first!r} and {label!r}")
+    if twins:
+        warn(
+            f"Column {name!r} has labels that differ only in case, spaces or a full stop: "
+            f"{'; '.join(twins[:3])}{'; …' if len(twins) > 3 else ''}. They count as different "
+            "levels; write them alike if they are one."
+        )
 
 
 def refuse_rows(bad: Flags, index: pd.Index, problem: str, remedy: str) -> None:

@@ -11,8 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from longcov._data.table import warn_of_near_twins
 from longcov._errors import DataError, first_few, import_extra, unknown
-from longcov._files.cells import table_from_rows, warn_of_near_twins
+from longcov._files.cells import table_from_rows
 from longcov._files.layout import Row, tidy
 from longcov._files.options import Options, option
 

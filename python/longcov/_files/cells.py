@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
+from longcov._data.table import warn_of_near_twins
 from longcov._errors import DataError, first_few, warn
 from longcov._files.column import TextColumn
 from longcov._files.dates import read_dates
@@ -84,20 +84,4 @@ def _warn_of_dressed_numbers(column: TextColumn) -> None:
         warn(
             f"Column {column.name!r} stays text, since its numbers carry units: "
             f"{first_few(sample, 3)}. Remove the units to use it as numbers."
-        )
-
-
-def warn_of_near_twins(name: str, labels: Iterable[str]) -> None:
-    """Warn of distinct labels that differ only in case, spaces or a final full stop."""
-    seen: dict[str, str] = {}
-    twins = []
-    for label in labels:
-        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
-        if (first := seen.setdefault(key, label)) != label:
-            twins.append(f"{first!r} and {label!r}")
-    if twins:
-        warn(
-            f"Column {name!r} has labels that differ only in case, spaces or a full stop: "
-            f"{'; '.join(twins[:3])}{'; …' if len(twins) > 3 else ''}. They count as different "
-            "levels; write them alike if they are one."
         )

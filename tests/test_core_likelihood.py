@@ -1,0 +1,136 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import longcov as lc
+from cases import ANY_TIMES, STRUCTURES, VARIANCES, plausible, ragged, with_options
+from dense import Dense, differences
+
+
+def check(dense, seed):
+    model = lc.Model(**dense.arguments)
+    theta = plausible(model.parameter_names, np.random.default_rng(seed))
+    expected = dense.loglik(theta)
+    value, gradient = model.loglik_and_grad(theta)
+    assert value == pytest.approx(expected, rel=1e-9)
+    assert model.loglik(theta) == value
+    if np.isfinite(expected):
+        slopes = differences(model.loglik, theta, 1e-4)
+        assert_allclose(gradient, slopes, rtol=2e-5, atol=2e-8 * abs(value))
+    return expected
+
+
+@settings(max_examples=250)
+@given(
+    cov=st.sampled_from(STRUCTURES),
+    variance=st.sampled_from(VARIANCES),
+    method=st.sampled_from(["ml", "reml"]),
+    random=st.sampled_from([None, None, "1", "1 + t", "1 + t + x"]),
+    flags=st.tuples(*5 * [st.booleans()]),
+    seed=st.integers(0, 1000),
+)
+def test_every_structure_and_option_equals_dense_algebra(
+    cov, variance, method, random, flags, seed
+):
+    nugget, irregular, group, weights, several = flags
+    table = ragged(seed, 9, irregular and cov in ANY_TIMES and variance != "visit")
+    cov = with_options(cov, variance, nugget)
+    options = "g" if group else None, "w" if weights else None, random, ("y", "y2")[: 1 + several]
+    try:
+        check(Dense(cov, table, method, *options), seed)
+    except lc.ModelError as error:
+        assume("not identified" not in str(error))
+        raise
+
+
+@pytest.mark.parametrize("cov", STRUCTURES, ids=repr)
+def test_many_subjects_on_shared_visits(cov):
+    """Enough subjects for the sums by step, and for a pattern's rows to be reduced."""
+    assert np.isfinite(check(Dense(cov, ragged(1, 130, missing=0.05), weights="w"), 1))
+
+
+@pytest.mark.parametrize("cov", [lc.CAR1(), lc.SAD(nugget=True), lc.LEAR(), lc.Matern()], ids=repr)
+@pytest.mark.parametrize("random", [None, "1 + t"])
+def test_series_longer_than_a_block(cov, random):
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(6), [150, 70, 1, 3, 66, 20])
+    table = pd.DataFrame(
+        {"id": ids, "x": rng.normal(size=len(ids)), "y": rng.normal(size=len(ids))}
+    )
+    table["t"] = pd.Series(rng.uniform(0.2, 0.6, len(ids))).groupby(ids).cumsum()
+    assert np.isfinite(check(Dense(cov, table, random=random), 0))
+
+
+@pytest.mark.parametrize("cov", [lc.CAR1(), lc.SAD(), lc.AR1(), lc.AD(1), lc.Gaussian()], ids=repr)
+def test_replicates_with_a_nugget(cov):
+    table = ragged()
+    table = pd.concat([table, table.head(9).assign(y=table.y2)])
+    assert np.isfinite(check(Dense(with_options(cov, cov.variance, True), table), 0))
+
+
+@pytest.mark.parametrize("cov", [lc.CAR1(), lc.LEAR(), lc.Gaussian(nugget=True)], ids=repr)
+def test_coordinates_on_a_tilted_line_are_that_line(cov):
+    table = ragged(irregular=True).eval("u = -0.6 * t").eval("v = 0.8 * t")
+    line, plane = (
+        lc.Model("y ~ x", table, subject="id", time=t, cov=cov) for t in ("t", ["u", "v"])
+    )
+    theta = plausible(line.parameter_names, np.random.default_rng(0))
+    assert plane.loglik(theta) == pytest.approx(line.loglik(theta), rel=1e-10)
+
+
+def test_distances_in_a_plane():
+    table = ragged().assign(v=lambda rows: np.random.default_rng(0).normal(size=len(rows)))
+    model = lc.Model("y ~ 0", table, subject="id", time=["t", "v"], cov="sp(exp)", method="ml")
+    expected = 0
+    for _, rows in table.groupby("id"):
+        at = rows[["t", "v"]].to_numpy()
+        v = 2 * np.exp(-np.linalg.norm(at[:, None] - at, axis=2) / 1.5)
+        expected -= (np.linalg.slogdet(2 * np.pi * v)[1] + rows.y @ np.linalg.solve(v, rows.y)) / 2
+    assert model.loglik([2, 1.5]) == pytest.approx(expected, rel=1e-11)
+
+
+@pytest.mark.parametrize("delta", [0, 1, 4.9, 40, 400])
+def test_lear_from_compound_symmetry_to_moving_average(delta):
+    dense, theta = Dense(lc.LEAR(), ragged()), {"sigma2": 2, "rho": 0.2, "delta": delta}
+    assert lc.Model(**dense.arguments).loglik(theta) == pytest.approx(
+        dense.loglik(theta), rel=1e-11
+    )
+
+
+def test_lear_that_is_not_positive_definite_is_outside():
+    table = pd.DataFrame({"id": 1, "t": 2.0 * np.arange(20), "y": np.sin(np.arange(20))})
+    model = lc.Model("y ~ 1", table, subject="id", time="t", cov=lc.LEAR())
+    value, gradient = model.loglik_and_grad({"sigma2": 1, "rho": 0.95, "delta": 5 * 36})
+    assert value == -np.inf
+    assert np.isnan(gradient).all()
+
+
+@pytest.mark.parametrize("responses", [("y",), ("y", "y2")])
+def test_the_full_density(responses):
+    dense = Dense(lc.SAD(nugget=True), ragged(), "ml", weights="w", responses=responses)
+    model, rng = lc.Model(**dense.arguments), np.random.default_rng(0)
+    theta, beta = plausible(model.parameter_names, rng), rng.normal(size=(3, len(responses)))
+    expected = dense.loglik(theta, beta.ravel("F"))
+    assert model.loglik(theta, beta.squeeze()) == pytest.approx(expected, rel=1e-11)
+    assert_allclose(model.loglik(theta, [beta.squeeze()] * 2), [expected] * 2, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("cov", "options"),
+    [(lc.SAD(), {}), (lc.CAR1(nugget=True), {"random": "1 + t"}), (lc.Gaussian(), {"group": "g"})],
+    ids=repr,
+)
+def test_any_number_of_threads_gives_the_same_bits(cov, options):
+    table, results = ragged(0, 6000, irregular=True), set()
+    for threads in (1, 2, 7):
+        model = lc.Model(
+            "y ~ t + x", table, subject="id", time="t", cov=cov, threads=threads, **options
+        )
+        theta = plausible(model.parameter_names, np.random.default_rng(0))
+        values, gradients = model.loglik_and_grad([list(theta.values())] * 3)
+        assert values[2] == model.loglik(theta)
+        results.add((values.tobytes(), gradients.tobytes()))
+    assert len(results) == 1

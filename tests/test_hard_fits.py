@@ -1,0 +1,194 @@
+"""Awkward scales, boundaries, unidentified parameters, and fits that have no answer."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import longcov as lc
+from cases import drawn, fit, ragged
+
+TABLE = ragged(0, 60)
+SOME = [
+    (lc.SAD(variance=lc.PolynomialVariance(1), nugget=True), {}),
+    (lc.Unstructured(), {}),
+    (lc.LEAR(), {}),
+    (lc.Exponential(variance=lc.ExponentialVariance(1)), {"random": "1 + t"}),
+    (lc.DampedExponential(), {}),
+    (lc.Matern(), {}),
+]
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e8, 0), (1e-8, 0), (1, 1e8)])
+@pytest.mark.parametrize(("cov", "options"), SOME, ids=repr)
+def test_the_response_on_any_scale(cov, options, factor, shift):
+    table, _ = drawn(cov, 0, 150, **options)
+    plain, scaled = (
+        fit(each, cov, **options) for each in (table, table.assign(y=table.y * factor + shift))
+    )
+    assert scaled.llf + (len(table) - 3) * np.log(factor) == pytest.approx(plain.llf, abs=1e-5)
+    assert_allclose(scaled.covariance() / factor**2, plain.covariance(), rtol=1e-4)
+    assert_allclose(
+        scaled.coef_table()[["t", "df"]][1:], plain.coef_table()[["t", "df"]][1:], rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("unit", [3.15e7, 1e18, 1e-5])
+@pytest.mark.parametrize(("cov", "options"), SOME, ids=repr)
+def test_time_in_any_unit(cov, options, unit):
+    table, _ = drawn(cov, 0, 150, **options)
+    plain, other = fit(table, cov, "y ~ x", **options), table.assign(t=table.t * unit)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        scaled = fit(other, cov, "y ~ x", **options)
+    rounds = "rho" in scaled.theta and not 8e-7 < scaled.theta["rho"] < 1 - 1e-5
+    assert ["unit of time" in str(each.message) for each in caught] == [True] * rounds
+    assert scaled.llf == pytest.approx(plain.llf, abs=1e-6)
+    assert_allclose(scaled.coef_table(), plain.coef_table(), rtol=1e-3)
+    assert_allclose(
+        scaled.coef_table("kenward-roger-linear"),
+        plain.coef_table("kenward-roger-linear"),
+        rtol=1e-3,
+    )
+    ahead, expected = (
+        other.query("t > 5 * @unit"),
+        plain.predict(table.query("t > 5"), table.query("t < 5")),
+    )
+    assert_allclose(scaled.predict(ahead, other.drop(ahead.index)), expected, atol=1e-4)
+
+
+def test_a_raw_cubic_in_calendar_years():
+    formula, years = "y ~ t + I(t**2) + I(t**3)", TABLE.assign(t=TABLE.t + 2010)
+    plain, raw = (fit(each, lc.CAR1(), formula) for each in (TABLE, years))
+    assert raw.llf == pytest.approx(plain.llf, abs=1e-4)
+    assert_allclose(raw.fittedvalues, plain.fittedvalues, atol=1e-4)
+    assert_allclose(raw.coef_table().iloc[3], plain.coef_table().iloc[3], rtol=1e-3)
+    assert_allclose(
+        raw.test(np.eye(4)[1:]).statistic, plain.test(np.eye(4)[1:]).statistic, rtol=1e-4
+    )
+    assert_allclose(
+        *(each.predict(new, interval="confidence") for each, new in ((raw, years), (plain, TABLE))),
+        rtol=1e-3,
+        atol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("declared", ["by category", "by empty responses"])
+@pytest.mark.parametrize(
+    ("cov", "lost"), [("ar(1)", 0), ("arh(1)", 1), ("ante(1)", 3), ("un", 5), (lc.AD(2), None)]
+)
+def test_a_visit_that_nobody_attended(cov, lost, declared):
+    attended = TABLE.query("t != 3.5")
+    table = attended.assign(t=pd.Categorical(attended.t, [1, 2, 3.5, 4, 6], ordered=True))
+    if declared == "by empty responses":
+        table = TABLE.assign(y=TABLE.y.mask(TABLE.t == 3.5))
+    result, correlation = fit(table, cov, "y ~ x"), None
+    assert result.converged
+    assert result.theta.isna().sum() == (result.theta_table().note == "unidentified").sum()
+    assert ("unidentified" in result.summary()) == (lost != 0)
+    assert lost is None or result.theta.isna().sum() == lost
+    correlation = result.correlation()
+    assert correlation.drop(index=3.5, columns=3.5).notna().all(axis=None)
+    if "ar" in str(cov):
+        assert correlation.loc[2, 4] == pytest.approx(result.theta["rho"] ** 2)
+    elif lost:
+        assert result.aic == pytest.approx(fit(attended, cov, "y ~ x").aic, abs=1e-6)
+        assert correlation.loc[3.5].isna().all()
+
+
+def test_two_visits_never_seen_together():
+    table = TABLE.query("not (t == 1 and id % 2 == 0) and not (t == 6 and id % 2 == 1)")
+    result = fit(table, "un")
+    assert result.converged
+    assert list(result.theta.index[result.theta.isna()]) == ["cov[1,6]"]
+    assert result.aic == pytest.approx(-2 * result.llf + 2 * 14)
+    assert result.covariance().isna().sum(axis=None) == 2
+    assert result.coef_table("kenward-roger").notna().all(axis=None)
+    with pytest.warns(UserWarning, match="could not identify"):
+        assert result.predict(TABLE.query("id == 1 and t == 6"), table).isna().all()
+
+
+def test_negative_correlation():
+    theta = {"sigma2": 1, "rho": -0.6}
+    table = lc.simulate("y ~ 1", TABLE, subject="id", time="t", cov="ar(1)", theta=theta, seed=0)
+    assert fit(table, "ar(1)").theta["rho"] == pytest.approx(-0.6, abs=0.1)
+    assert fit(table, "cs").theta["rho"] < 0
+    independent = fit(table, lc.Independent())
+    for cov, options, name in [
+        ("sp(pow)", {}, "rho"),
+        ("sad", {}, "rho"),
+        ("sp(exp)", {}, "range"),
+        ("independent", {"random": "1"}, "random[Intercept]"),
+    ]:
+        result = fit(table, cov, **options)
+        assert result.converged
+        assert result.llf >= independent.llf - 1e-7
+        if cov != "sad":
+            assert result.theta[name] == pytest.approx(0, abs=1e-9)
+            assert f"On the boundary, with no standard error: {name}." in result.summary()
+            assert_allclose(result.coef_table("kenward-roger"), independent.coef_table(), rtol=1e-4)
+
+
+def test_a_nugget_at_zero():
+    table, _ = drawn(lc.Gaussian(), 0, 100)
+    result = fit(table, lc.CAR1(nugget=True))
+    row = result.theta_table("profile").loc["tau2"]
+    assert (row.estimate, row.lower, row.note) == (0, 0, "boundary")
+    assert result.llf == pytest.approx(fit(table, lc.CAR1()).llf, abs=1e-8)
+    assert lc.lr_test(fit(table, lc.CAR1()), result).p == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("origin", [40, 2000])
+def test_a_polynomial_variance_far_from_its_origin(origin):
+    table = TABLE.assign(y=TABLE.y * TABLE.t, t=TABLE.t + origin)
+    result = fit(table, lc.CAR1(variance=lc.PolynomialVariance(1)))
+    assert result.converged
+    assert result.theta_table().note["sigma2"] == "boundary"
+    assert "move the origin of time" in result.to_dict()["notes"][0]
+
+
+def test_an_unbounded_likelihood_is_not_called_converged():
+    with pytest.warns(lc.ConvergenceWarning, match="unbounded.*simpler structure"):
+        result = fit(ragged(0, 4, missing=0), "un", "y ~ C(t)", method="ml")
+    assert not result.converged
+    assert result.optimization.status == "unbounded"
+    assert "NOT CONVERGED" in result.summary()
+    with pytest.raises(lc.ModelError, match="did not converge"):
+        lc.lr_test(fit(ragged(0, 4, missing=0), "cs", "y ~ C(t)", method="ml"), result)
+
+
+def test_subjects_with_one_row_each():
+    result = fit(TABLE.drop_duplicates("id"), "ar(1)")
+    assert result.converged
+    assert np.isnan(result.theta["rho"])
+    assert result.coef_table().df.to_numpy() == pytest.approx(result.nobs - 3, rel=1e-5)
+
+
+def test_a_mean_with_no_columns():
+    result = fit(TABLE, "ar(1)", "y ~ 0")
+    assert result.coef_table("kenward-roger").empty
+    assert result.anova(vcov="CR2", ddf="between-within").empty
+    assert "sigma2" in result.summary()
+
+
+def test_one_series_of_100000_times():
+    rng = np.random.default_rng(0)
+    plan = pd.DataFrame(
+        {"id": 1, "t": rng.exponential(size=100_000).cumsum(), "x": rng.normal(size=100_000)}
+    )
+    theta = {"sigma2": 2, "rho": 0.7, "tau2": 0.5}
+    table = lc.simulate(
+        "y ~ x", plan, subject="id", time="t", cov=lc.CAR1(nugget=True), theta=theta, seed=0
+    )
+    result = fit(table, lc.CAR1(nugget=True), "y ~ x")
+    assert result.theta.to_dict() == pytest.approx(theta, rel=0.03)
+    assert result.residuals("whitened").std() == pytest.approx(1, abs=1e-3)
+    assert result.predict(table.tail(3), table[:-3], "prediction").notna().all(axis=None)
+    assert "100,000 distinct" in result.summary()
+
+
+def test_sandwich_errors_for_100000_subjects():
+    rows = fit(ragged(0, 100_000), "cs")
+    assert_allclose(rows.coef_table(vcov="CR2").se, rows.bse, rtol=0.02)
