@@ -100,7 +100,7 @@ def plausible(names, rng):
 
 
 def ragged(seed=0, subjects=12, irregular=False, missing=0.25):
-    """Shuffled rows with a random intercept. Two subjects are complete, and one has a single row."""
+    """Shuffled rows with a random intercept. Two subjects are complete; one has a single row."""
     rng = np.random.default_rng(seed)
     ids = np.repeat(np.arange(subjects), len(VISITS))
     t = np.tile(VISITS, subjects) + irregular * rng.uniform(-0.15, 0.15, len(ids))

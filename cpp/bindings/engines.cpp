@@ -47,12 +47,13 @@ std::unique_ptr<Engine> stream_engine(const Tape& tape, const Doubles& values,
 }
 
 std::unique_ptr<Engine> dense_engine(const Tape& tape, const Doubles& columns,
-                                     const Integers& starts, const Integers& pattern_of) {
+                                     const Integers& starts, const Integers& pattern_of,
+                                     const Integers& counts) {
   require_shape(columns, {kAny, kAny}, "columns");
   const Indices subjects = to_indices(starts);
   require_starts(subjects, columns.shape(0));
   return std::make_unique<DenseEngine>(tape, columns.data(), columns.shape(1), subjects,
-                                       to_indices(pattern_of));
+                                       to_indices(pattern_of), to_indices(counts));
 }
 
 Array<Index> patterns(const Doubles& keys, const Integers& starts) {

@@ -7,6 +7,7 @@
 namespace longcov::bindings {
 
 void bind_engines(py::module_& module);
+void bind_layout(py::module_& module);
 void bind_markov(py::module_& module);
 
 namespace {
@@ -33,6 +34,7 @@ PYBIND11_MODULE(LONGCOV_MODULE, module) {
   module.attr("LANES") = kLanes;
   module.def("supports_avx2", &supports_avx2);
   bind_engines(module);
+  bind_layout(module);
   bind_markov(module);
 }
 

@@ -138,7 +138,7 @@ class DenseEngine::DenseWorker : public Engine::Worker {
 };
 
 DenseEngine::DenseEngine(Tape recorded, const double* columns, Index width, const Indices& starts,
-                         const Indices& pattern_of)
+                         const Indices& pattern_of, const Indices& counts)
     : Engine(std::move(recorded), width) {
   require(tape().outputs() == 1, "the tape must give covariances");
   require(length(pattern_of) + 1 == length(starts), "each subject needs a pattern");
@@ -152,6 +152,8 @@ DenseEngine::DenseEngine(Tape recorded, const double* columns, Index width, cons
             "the subjects of a pattern must have the same number of rows");
   }
 
+  require(counts.size() == members.size(), "each pattern needs a count");
+
   Index entries = 0;
   std::vector<double> costs;
   for (const Indices& same : members) {
@@ -164,7 +166,7 @@ DenseEngine::DenseEngine(Tape recorded, const double* columns, Index width, cons
     ++blocks_.back().end;
     costs.back() += static_cast<double>(values.size() * (size + width) +
                                         triangle(size) * (size + 2 * tape().size()) + 4000);
-    patterns_.push_back({size, length(same), entries, std::move(values)});
+    patterns_.push_back({size, counts[patterns_.size()], entries, std::move(values)});
     entries = end;
   }
   require(entries == tape().rows(), "the tape needs a row for each entry of each pattern");

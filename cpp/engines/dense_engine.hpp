@@ -13,8 +13,9 @@ class DenseEngine : public Engine {
  public:
   // The tape has one output. Its rows are the lower triangle of each pattern, row by row.
   // columns: (rows, width), row-major; pattern_of: (subjects), numbered from 0.
+  // counts: (patterns), how many subjects each one's rows stand for.
   DenseEngine(Tape tape, const double* columns, Index width, const Indices& starts,
-              const Indices& pattern_of);
+              const Indices& pattern_of, const Indices& counts);
 
  private:
   struct Pattern {

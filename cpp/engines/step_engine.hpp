@@ -13,7 +13,8 @@ class StepEngine : public Engine {
  public:
   // The tape has a row per step, and the outputs variance, variance before, and slack.
   // counts: (steps) the rows that take each; linked: (steps) 0 for a subject's first row, else 1;
-  // moments: (steps, 3, width, width), the sums of d d', d b' + b d' and b b'.
+  // moments: (steps, 3, width, width), the sums of d d', d b' + b d' and b b'. Only their
+  // lower triangles, by columns, are read.
   StepEngine(Tape tape, Index width, Vector counts, Vector linked, const double* moments);
 
  private:

@@ -53,7 +53,7 @@ def score_test(small: Fit, large: Fit | Model) -> TestResult:
 
     References
     ----------
-    Rao (1996). Analysis of multivariate repeated measurements.
+    Rao (1996). Linear Models for Multivariate Repeated Measures Data.
     """
     null = _by_ml(small)
     own, full = (
@@ -99,7 +99,7 @@ def random_intercept_test(fit: Fit) -> TestResult:
 
     References
     ----------
-    Rao (1996). Analysis of multivariate repeated measurements.
+    Rao (1996). Linear Models for Multivariate Repeated Measures Data.
     """
     null = _by_ml(fit)
     problem = null.problem

@@ -20,6 +20,7 @@ from longcov._types import Flags, Floats, Ints
 # dependence leaves about 1e-16 of the terms that cancel; a cubic in four calendar years, 1e-11.
 _ALIASED = 1e-13
 _ESTIMABLE = 1e-7
+_WELL_CONDITIONED = 1e-5
 _BLOCK_ROWS = 4096
 
 
@@ -83,7 +84,20 @@ def _upper(block: Floats) -> Floats:
 
 def data_factor(x: Floats, y: Floats) -> Floats:
     """Return the R of [X, Y], from which `basis_from_factor` works."""
-    return triangular_factor(np.hstack([x[rows], y[rows]]) for rows in row_blocks(len(x)))
+    gram = np.zeros((x.shape[1] + y.shape[1],) * 2)
+    with np.errstate(all="ignore"):
+        for block in _side_by_side(x, y):
+            gram += block.T @ block
+        sizes = np.sqrt(np.diag(gram))
+        scaled = gram / sizes / sizes[:, None]
+    # Cross-products square the condition number, so they serve only where that is small.
+    if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED:
+        return np.linalg.cholesky(scaled).T * sizes
+    return triangular_factor(_side_by_side(x, y))
+
+
+def _side_by_side(x: Floats, y: Floats) -> Iterator[Floats]:
+    return (np.vstack([x[rows].T, y[rows].T]).T for rows in row_blocks(len(x)))
 
 
 def orthogonalise(x: Floats, y: Floats, response_names: list[str]) -> Basis:

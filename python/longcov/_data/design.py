@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic.materializers import PandasMaterializer
 
 from longcov._data.formula import Terms
+from longcov._data.plain import is_plain, plain_matrix, plain_spec
 from longcov._data.table import as_numbers, column, is_categorical, parse_numbers
 from longcov._data.times import TimeAxis, count_days
 from longcov._errors import DataError, ModelError, first_few, warn
@@ -104,9 +105,13 @@ def build_design(
                 origins[name] = axis.origin if is_time else values.min()
             table[name] = _as_covariate(values, origins.get(name))
     _refuse_too_wide(terms, levels)
-    matrix, spec, materializer = _materialize(terms.formula, terms, table, rows)
-    widths = {name: _width(factor.values) for name, factor in materializer.factor_cache.items()}
     labelled = frozenset(name for name in levels if is_categorical(columns[name]))
+    if is_plain(terms):
+        spec, widths = plain_spec(terms, levels, labelled), dict.fromkeys(terms.reads, 1)
+        matrix = plain_matrix(spec, terms, table, levels, rows)
+    else:
+        matrix, spec, materializer = _materialize(terms.formula, terms, table, rows)
+        widths = {name: _width(each.values) for name, each in materializer.factor_cache.items()}
     return Design(terms, spec, levels, labelled, origins, widths), matrix, table
 
 
@@ -159,9 +164,11 @@ def _as_covariate(values: pd.Series, origin: pd.Timestamp | None) -> Floats:
 
 
 def _used_levels(values: pd.Categorical, order: pd.Index | None) -> pd.Categorical:
-    if order is not None:
+    if order is not None and not order.equals(values.categories):
         values = values.set_categories(order)
     used = np.bincount(values.codes, minlength=len(values.categories)) > 0
+    if used.all():
+        return values.as_unordered()
     return pd.Categorical.from_codes((np.cumsum(used) - 1)[values.codes], values.categories[used])
 
 

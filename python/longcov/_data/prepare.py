@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -55,14 +56,19 @@ def prepare(
     names += effects.columns if effects else []
     columns: dict[Any, pd.Series] = {}
     for name in names:
-        columns[name] = column(frame, name)
+        if not isinstance(name, Hashable) or name not in columns:
+            columns[name] = column(frame, name)
 
     used = _usable_rows(columns)
     axis, positions = read_times([columns[name] for name in times])
     index = frame.index
     if not used.all():
-        columns = {name: values[used] for name, values in columns.items()}
-        index, positions = index[used], positions[used]
+        kept = np.flatnonzero(used)
+        columns = {
+            name: pd.Series(values.array.take(kept), name=name, copy=False)
+            for name, values in columns.items()
+        }
+        index, positions = index.take(kept), positions.take(kept, axis=0)
     _warn_of_near_twins(columns)
     require_finite(positions, [str(name) for name in times], index)
 
@@ -168,7 +174,7 @@ def read_weights(values: pd.Series, index: pd.Index) -> Floats:
 
 
 def _usable_rows(columns: dict[Any, pd.Series]) -> Flags:
-    present = {name: np.asarray(pd.notna(values.array)) for name, values in columns.items()}
+    present = {name: ~np.asarray(values.array.isna()) for name, values in columns.items()}
     used = np.logical_and.reduce(list(present.values()))
     if not len(used):
         raise DataError("The table has no rows.")
@@ -189,20 +195,24 @@ def require_finite(matrix: Floats, names: list[str], index: pd.Index) -> None:
 
 def _warn_of_near_twins(columns: dict[Any, pd.Series]) -> None:
     for name, values in columns.items():
-        if (
-            is_categorical(values)
-            and len(levels := values.array.categories) <= _MOST_LABELS_CHECKED
-        ):
-            used = levels[np.bincount(values.array.codes, minlength=len(levels)) > 0].tolist()
+        if is_categorical(values) and len(values.dtype.categories) <= _MOST_LABELS_CHECKED:
+            levels, counts = values.dtype.categories.tolist(), np.bincount(values.array.codes)
+            used = itertools.compress(levels, counts.tolist())
             warn_of_near_twins(name, (each for each in used if isinstance(each, str)))
 
 
 def _factorize(values: pd.Series) -> tuple[Ints, pd.Index]:
     """Number the distinct values in sorted order, so that the rows' order changes no bit."""
     if is_categorical(values):
-        codes, used = pd.factorize(values.cat.codes.to_numpy(), sort=True)
-        return codes, values.cat.categories[used]
-    codes, levels = pd.factorize(values.to_numpy(), sort=True)
+        codes, used = pd.factorize(values.array.codes, sort=True)
+        return codes, values.dtype.categories[used]
+    ids = values.to_numpy()
+    if (ids[1:] >= ids[:-1]).all():
+        firsts = np.append(0, np.flatnonzero(ids[1:] != ids[:-1]) + 1)
+        return np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(ids))), pd.Index(
+            ids[firsts]
+        )
+    codes, levels = pd.factorize(ids, sort=True)
     return codes, pd.Index(levels)
 
 

@@ -60,7 +60,10 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     values = frame[name]
     if values.ndim > 1:
         raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename them.")
-    return _plain(values.reset_index(drop=True))
+    is_numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.equals(
+        pd.RangeIndex(len(frame))
+    )
+    return _plain(values if is_numbered else values.reset_index(drop=True))
 
 
 def _plain(values: pd.Series) -> pd.Series:
@@ -85,9 +88,18 @@ def _plain(values: pd.Series) -> pd.Series:
         if kind in ("timedelta", "timedelta64"):
             return pd.to_timedelta(values)
     try:
-        return _without_blanks(values.astype("category"))
+        return _as_labels(values)
     except TypeError as error:
         raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
+
+
+def _as_labels(values: pd.Series) -> pd.Series:
+    # As objects, the labels are many times quicker to sort and look up than pandas' own strings.
+    codes, distinct = values.array.factorize()
+    ranks, labels = pd.factorize(np.asarray(distinct, dtype=object), sort=True)
+    dtype = pd.CategoricalDtype(pd.Index(labels, dtype=object, tupleize_cols=False))
+    coded = pd.Categorical.from_codes(np.append(ranks, -1)[codes], dtype=dtype, validate=False)
+    return _without_blanks(pd.Series(coded, name=values.name, copy=False))
 
 
 def _as_numpy_numbers(values: pd.Series) -> pd.Series:
@@ -100,7 +112,7 @@ def _as_numpy_numbers(values: pd.Series) -> pd.Series:
 
 
 def _without_blanks(values: pd.Series) -> pd.Series:
-    levels = values.cat.categories
+    levels = values.dtype.categories
     blank = [level for level in levels.tolist() if isinstance(level, str) and not level.strip()]
     return values.cat.remove_categories(blank) if blank else values
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from longcov._types import Floats, Ints
+from longcov._types import Flags, Floats, Ints
 
 LANES: int
 OPERATIONS: list[str]
@@ -22,6 +22,13 @@ class Tape:
         /,
     ) -> None: ...
 
+class Columns:
+    def __init__(
+        self, x: Floats, y: Floats, weights: Floats, inverse: Floats, least_squares: Floats, /
+    ) -> None: ...
+    def pack(self, at: Ints, z: Floats, threads: int, /) -> Floats: ...
+    def step_moments(self, first: int, step: Ints, linked: Flags, counts: Floats, /) -> Floats: ...
+
 class Engine:
     @property
     def cost(self) -> float: ...
@@ -32,7 +39,9 @@ def step_engine(tape: Tape, counts: Floats, linked: Floats, moments: Floats, /) 
 def stream_engine(
     tape: Tape, values: Floats, lengths: Ints, nugget: int | None, effects: int, first: int, /
 ) -> Engine: ...
-def dense_engine(tape: Tape, columns: Floats, starts: Ints, pattern_of: Ints, /) -> Engine: ...
+def dense_engine(
+    tape: Tape, columns: Floats, starts: Ints, pattern_of: Ints, counts: Ints, /
+) -> Engine: ...
 def find_patterns(keys: Floats, starts: Ints, /) -> Ints: ...
 def profile(
     logdets: Floats,

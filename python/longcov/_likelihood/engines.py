@@ -3,56 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.points import Pairs, Points
-from longcov._covariance.tracing import Traced, Vector
-from longcov._data.basis import row_blocks
+from longcov._covariance.tracing import Recording, Traced, Vector
 from longcov._data.panel import Panel
 from longcov._errors import DataError
 from longcov._likelihood.core import core
-from longcov._likelihood.part import Part, record
+from longcov._likelihood.part import Part, Plan, record
 from longcov._likelihood.rows import Rows
-from longcov._likelihood.steps import sum_steps
-from longcov._types import Ints
+from longcov._likelihood.steps import step_plan
+from longcov._types import Floats, Ints
 
 #: The most rows in one subject, and the most entries in all distinct matrices, of a dense model.
 MAX_DENSE_ROWS = 3000
 MAX_DENSE_ENTRIES = 50_000_000
 
 
-def build_parts(rows: Rows, covariance: Covariance) -> Iterator[Part]:
-    """Yield a part for each group that has subjects."""
-    for group, subjects in rows.panel.subjects_by_group():
+def plan_parts(panel: Panel, covariance: Covariance, width: int, threads: int) -> Iterator[Plan]:
+    """Yield a plan for each group that has subjects; `width` is that of `Rows`."""
+    for group, subjects in panel.subjects_by_group():
         if not covariance.is_markov:
-            yield _dense_part(rows, covariance, group, subjects)
-        elif (steps := sum_steps(rows, covariance, group)) is not None:
-            yield steps.part(covariance, group)
+            yield _dense_plan(panel, covariance, group)
         else:
-            yield _stream_part(rows, covariance, group, subjects)
+            by_step = step_plan(panel, covariance, group, width)
+            yield by_step or _stream_plan(panel, covariance, group, subjects, threads)
 
 
-def _stream_part(rows: Rows, covariance: Covariance, group: int, subjects: Ints) -> Part:
-    panel = rows.panel
+def _stream_plan(
+    panel: Panel, covariance: Covariance, group: int, subjects: Ints, threads: int
+) -> Plan:
     lengths, layout = _bundle(panel, subjects)
-    effects = len(panel.random_names)
-    values = np.empty((len(layout), effects + rows.width, core.LANES))
-    for block in row_blocks(len(layout), core.LANES):
-        at = layout[block].ravel()
-        lanes = values[block].transpose(0, 2, 1)
-        lanes[..., effects:] = rows.columns(at).reshape(-1, core.LANES, rows.width)
-        if panel.z is not None:
-            lanes[..., :effects] = panel.weighted(panel.z[at], at).reshape(-1, core.LANES, effects)
+    z = np.empty((panel.n_rows, 0)) if panel.z is None else panel.z
 
     def formula(stored: Vector) -> list[Traced]:
         variance, (slack, excess) = covariance.links(stored, group, panel, layout.ravel())
         return [variance, slack] if excess is None else [variance, slack, excess]
 
     recording, tape = record(formula, len(covariance.parameters), layout.size)
-    nugget, first_random = covariance.groups[group].nugget, covariance.random.start
-    return Part(recording, core.stream_engine(tape, values, lengths, nugget, effects, first_random))
+    slots = covariance.groups[group].nugget, z.shape[1], covariance.random.start
+
+    def part(rows: Rows) -> Part:
+        values = rows.source.pack(layout, z, threads)
+        return Part(recording, core.stream_engine(tape, values, lengths, *slots))
+
+    return part
 
 
 def _bundle(panel: Panel, subjects: Ints) -> tuple[Ints, Ints]:
@@ -98,20 +96,26 @@ def require_dense_size(sizes: Ints, purpose: str) -> None:
         )
 
 
-def _dense_part(rows: Rows, covariance: Covariance, group: int, subjects: Ints) -> Part:
-    panel = rows.panel
+def _dense_plan(panel: Panel, covariance: Covariance, group: int) -> Plan:
     pattern_of, examples = find_patterns(panel, group)
     require_dense_size(panel.sizes[examples], type(covariance.structure).__name__)
-    later, earlier = panel.pairs_of(examples)
+    z = None if panel.z is None else panel.weighted(panel.z)
+    recording, tape = dense_tape(covariance, group, panel.time, z, panel.pairs_of(examples))
+    own = panel.group_rows(group)
+    starts = panel.starts[panel.group_starts[group] : panel.group_starts[group + 1] + 1] - own.start
+    layout = starts, pattern_of, np.bincount(pattern_of)
+    return lambda rows: Part(recording, core.dense_engine(tape, rows.columns(own), *layout))
+
+
+def dense_tape(
+    covariance: Covariance, group: int, time: Floats, z: Floats | None, pairs: tuple[Ints, Ints]
+) -> tuple[Recording, Any]:
+    """Record the covariance of the rows `pairs`, the later and the earlier; `z` is weighted."""
+    (later, earlier), points = pairs, Points(covariance.axis, time)
 
     def formula(stored: Vector) -> list[Traced]:
-        points = Points(panel.axis, panel.time)
-        pairs = Pairs(points.take(earlier), points.take(later))
-        z = None if panel.z is None else panel.weighted(panel.z)
+        both = Pairs(points.take(earlier), points.take(later))
         sides = None if z is None else (z[later], z[earlier])
-        return [covariance.entries(stored, group, pairs, later == earlier, sides)]
+        return [covariance.entries(stored, group, both, later == earlier, sides)]
 
-    recording, tape = record(formula, len(covariance.parameters), len(later))
-    own = panel.group_rows(group)
-    starts = np.append(panel.starts[subjects], own.stop) - own.start
-    return Part(recording, core.dense_engine(tape, rows.columns(own), starts, pattern_of))
+    return record(formula, len(covariance.parameters), len(later))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from longcov._covariance.tracing import Recording, Traced, Vector
 from longcov._errors import ModelError
 from longcov._likelihood.core import core
+from longcov._likelihood.rows import Rows
 from longcov._types import Floats
 
 
@@ -61,6 +62,10 @@ class Part:
             for row in inputs:
                 row[table.slots] = table.function(row[table.arguments])
         return inputs
+
+
+#: Whatever a part needs that the responses do not change has been worked out; this does the rest.
+Plan: TypeAlias = Callable[[Rows], Part]
 
 
 def record(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,9 @@ from longcov._covariance.structure import Structure
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, check_choice, unknown
-from longcov._likelihood.engines import build_parts
+from longcov._likelihood.engines import plan_parts
 from longcov._likelihood.likelihood import Likelihood
+from longcov._likelihood.part import Plan, Summand
 from longcov._likelihood.rows import Rows
 from longcov._options import thread_count
 from longcov._types import Floats, Ints
@@ -93,17 +94,25 @@ class Problem:
         """The parameters that are estimated."""
         return np.flatnonzero(np.isnan(self.held))
 
+    @property
+    def log_weights(self) -> float:
+        return 0.0 if self.panel.weights is None else float(np.log(self.panel.weights).sum())
+
+    @cached_property
+    def threads(self) -> int:
+        return thread_count(self.options.threads)
+
+    def plans(self) -> Iterator[Plan]:
+        return plan_parts(self.panel, self.covariance, self.rows.width, self.threads)
+
     @cached_property
     def likelihood(self) -> Likelihood:
-        weights = self.panel.weights
+        return self.likelihood_of([plan(self.rows) for plan in self.plans()])
+
+    def likelihood_of(self, parts: Sequence[Summand]) -> Likelihood:
+        reml = self.options.method == "reml"
         return Likelihood(
-            self.covariance,
-            self.basis,
-            list(build_parts(self.rows, self.covariance)),
-            self.n_rows,
-            0.0 if weights is None else float(np.log(weights).sum()),
-            self.options.method == "reml",
-            thread_count(self.options.threads),
+            self.covariance, self.basis, parts, self.n_rows, self.log_weights, reml, self.threads
         )
 
     def all_rows(self, purpose: str) -> Panel:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from longcov._data.basis import Basis
 from longcov._data.panel import Panel
-from longcov._types import Floats, Ints
+from longcov._likelihood.core import core
+from longcov._types import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +24,15 @@ class Rows:
     def width(self) -> int:
         return self.basis.rank + self.panel.y.shape[1]
 
-    def columns(self, rows: Ints | slice = slice(None)) -> Floats:
-        x, y = self.panel.x, self.panel.y
-        if isinstance(rows, slice):
-            return self.panel.weighted(self.basis.columns(x[rows], y[rows]), rows)
-        return self.panel.weighted(self.basis.columns(x.take(rows, 0), y.take(rows, 0)), rows)
+    @property
+    def source(self) -> Any:
+        """The core's view of them."""
+        panel, basis = self.panel, self.basis
+        weights = np.empty((panel.n_rows, 0)) if panel.weights is None else panel.weights[:, None]
+        return core.Columns(panel.x, panel.y, weights, basis.inverse, basis.least_squares)
+
+    def columns(self, rows: slice = slice(None)) -> Floats:
+        return self.panel.weighted(self.basis.columns(self.panel.x[rows], self.panel.y[rows]), rows)
 
     def residuals(self) -> Floats:
         """The columns e alone. They are for starting values, so may have lost digits."""

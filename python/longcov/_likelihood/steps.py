@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,11 @@ import pandas as pd
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.points import Pairs, Points
 from longcov._covariance.tracing import Traced, Vector
-from longcov._data.basis import row_blocks
+from longcov._data.panel import Panel
 from longcov._likelihood.core import core
-from longcov._likelihood.part import Part, record
+from longcov._likelihood.part import Part, Plan, record
 from longcov._likelihood.rows import Rows
-from longcov._types import Floats
+from longcov._types import Flags, Floats, Ints
 
 # A step costs about as much as this many streamed rows.
 _ROWS_PER_STEP = 6
@@ -22,61 +23,56 @@ _PROBE_ROWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class StepSums:
-    """Sums per step, as cpp/engines/step_engine.hpp defines them."""
+class Steps:
+    """The steps that a group's rows take."""
 
     #: The earlier and the later time, (steps, 2). They are equal for a subject's first row.
     times: Floats
     counts: Floats
-    moments: Floats
+    first_row: int
+    step_of_row: Ints
+    linked: Flags
 
-    def __add__(self, other: StepSums) -> StepSums:
-        times, step = np.unique(np.vstack([self.times, other.times]), axis=0, return_inverse=True)
-        moments = np.zeros((len(times), *self.moments.shape[1:]))
-        np.add.at(moments, step.ravel(), np.concatenate([self.moments, other.moments]))
-        return StepSums(
-            times, np.bincount(step.ravel(), np.append(self.counts, other.counts)), moments
-        )
+    @classmethod
+    def of(cls, panel: Panel, group: int) -> Steps:
+        own = panel.group_rows(group)
+        later, times = pd.factorize(panel.time[own, 0], sort=True)
+        linked = panel.follows[own]
+        earlier = np.where(linked, np.roll(later, 1), later)
+        step_of_row, codes = pd.factorize(later * len(times) + earlier, sort=True)
+        pairs = times[np.column_stack(np.divmod(codes, len(times))[::-1])]
+        return cls(pairs, np.bincount(step_of_row).astype(float), own.start, step_of_row, linked)
 
-    def part(self, covariance: Covariance, group: int) -> Part:
-        """Return the part of the likelihood that these sums stand for."""
-        earlier, later = (Points(covariance.axis, self.times[:, [side]]) for side in (0, 1))
-        linked = later.time > earlier.time
-
-        def formula(stored: Vector) -> list[Traced]:
-            variances = [covariance.variance(stored, group, points) for points in (later, earlier)]
-            return [*variances, covariance.step(stored, group, Pairs(earlier, later), linked).slack]
-
-        recording, tape = record(formula, len(covariance.parameters), len(linked))
-        return Part(recording, core.step_engine(tape, self.counts, linked, self.moments))
+    def moments(self, rows: Rows) -> Floats:
+        """The sums per step, as cpp/engines/step_engine.hpp defines them."""
+        return rows.source.step_moments(self.first_row, self.step_of_row, self.linked, self.counts)
 
 
-def sum_steps(rows: Rows, covariance: Covariance, group: int) -> StepSums | None:
-    """Sum a group's rows by step; None unless its model is plainly Markov and steps recur."""
-    panel, own = rows.panel, rows.panel.group_rows(group)
-    if not covariance.is_plain_markov or panel.time.shape[1] > 1:
+def step_plan(panel: Panel, covariance: Covariance, group: int, width: int) -> Plan | None:
+    """Plan a group's sums by step, if its model is plainly Markov and its steps recur."""
+    time = panel.time[panel.group_rows(group)]
+    if not covariance.is_plain_markov or time.shape[1] > 1:
         return None
-    time, linked = panel.time[own, 0], panel.follows[own]
-    if len(pd.unique(time[:_PROBE_ROWS])) > _PROBE_ROWS // 2:
+    if len(pd.unique(time[:_PROBE_ROWS, 0])) > _PROBE_ROWS // 2:
         return None
-    later, times = pd.factorize(time, sort=True)
-    earlier = later[np.arange(len(later)) - linked]
-    step_of_row, codes = pd.factorize(later * len(times) + earlier, sort=True)
-    width = rows.width
-    too_large = 3 * len(codes) * width**2 > max(len(time) * width, 1e7)
-    if len(codes) * _ROWS_PER_STEP > len(time) or too_large:
+    steps = Steps.of(panel, group)
+    too_large = 3 * len(steps.counts) * width**2 > max(len(time) * width, 1e7)
+    if len(steps.counts) * _ROWS_PER_STEP > len(time) or too_large:
         return None
+    from_moments = step_part(covariance, group, steps.times, steps.counts)
+    return lambda rows: from_moments(steps.moments(rows))
 
-    counts = np.bincount(step_of_row)
-    by_step = np.argsort(step_of_row.astype(np.min_scalar_type(len(codes))), kind="stable")
-    columns = rows.columns(own)
-    products = np.zeros((len(codes), 2 * width, 2 * width))
-    for total, members in zip(products, np.split(by_step, counts.cumsum()[:-1]), strict=True):
-        for block in row_blocks(len(members)):
-            before = columns.take(members[block] - 1, axis=0) * linked[members[0]]
-            both = np.hstack([columns.take(members[block], axis=0) - before, before])
-            total += both.T @ both
-    d, b = slice(width), slice(width, None)
-    mixed = products[:, d, b] + products[:, b, d]
-    moments = np.stack([products[:, d, d], mixed, products[:, b, b]], axis=1)
-    return StepSums(times[np.column_stack(np.divmod(codes, len(times))[::-1])], counts, moments)
+
+def step_part(
+    covariance: Covariance, group: int, times: Floats, counts: Floats
+) -> Callable[[Floats], Part]:
+    """Return the function that makes a part from the moments of these steps."""
+    earlier, later = (Points(covariance.axis, times[:, [side]]) for side in (0, 1))
+    linked = later.time > earlier.time
+
+    def formula(stored: Vector) -> list[Traced]:
+        variances = [covariance.variance(stored, group, points) for points in (later, earlier)]
+        return [*variances, covariance.step(stored, group, Pairs(earlier, later), linked).slack]
+
+    recording, tape = record(formula, len(covariance.parameters), len(linked))
+    return lambda moments: Part(recording, core.step_engine(tape, counts, linked, moments))
