@@ -8,7 +8,7 @@ import pandas as pd
 from longcov._errors import check_choice
 from longcov._estimation.estimate import Estimate
 from longcov._inference.hypotheses import Hypotheses
-from longcov._inference.multivariate import wilks
+from longcov._inference.multivariate import hypothesis_matrix, wilks
 from longcov._inference.sampling import Sampling
 from longcov._inference.wald import joint_test, warn_not_estimable
 from longcov._types import Floats
@@ -23,7 +23,12 @@ def anova(estimate: Estimate, kind: int | str, sampling: Sampling | None) -> pd.
     hypotheses = _hypotheses(estimate, _TYPES[kind])
     warn_not_estimable([name for name, rows in hypotheses.items() if not len(rows)])
     rows = [_row(estimate, each, sampling) if len(each) else {} for each in hypotheses.values()]
-    table = pd.DataFrame(rows, pd.Index(hypotheses, name="term"), dtype=float)
+    return term_table(dict(zip(hypotheses, rows, strict=True)))
+
+
+def term_table(rows: dict[str, dict[str, float]]) -> pd.DataFrame:
+    """Tabulate a row per term, with F, its df and p first; an empty row is all NaN."""
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), dtype=float)
     return table.reindex(columns=list(dict.fromkeys([*_COLUMNS, *table.columns])))
 
 
@@ -46,9 +51,7 @@ def _row(estimate: Estimate, contrasts: Floats, sampling: Sampling | None) -> di
         return dict(
             zip(_COLUMNS, (result.statistic, result.df, result.den_df, result.p), strict=True)
         )
-    contrasts = np.linalg.qr(contrasts.T)[0].T
-    effect = contrasts @ estimate.gamma
-    hypothesis = effect.T @ np.linalg.solve(contrasts @ estimate.phi @ contrasts.T, effect)
+    hypothesis = hypothesis_matrix(contrasts, estimate.gamma, estimate.phi)
     likelihood = problem.likelihood
     error = likelihood.evaluate(estimate.stored[None]).scale[0] * likelihood.dof
     return wilks(hypothesis, error, len(contrasts), problem.n_rows - problem.basis.rank)

@@ -1,0 +1,152 @@
+"""Tests for several responses whose covariance is V ⊗ Σ: V over visits, and Σ over responses.
+
+Every visit has the same design, so the mean's estimate is least squares whatever V and Σ are.
+These are therefore fitted to the residuals, which gives the same maximum with no coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._covariance.antedependence import Unstructured
+from longcov._covariance.lagged import Independent
+from longcov._covariance.spelling import as_structure
+from longcov._covariance.structure import Structure
+from longcov._inference.multivariate import wilks
+from longcov._inference.outcome import TestResult
+from longcov._types import Floats
+from longcov.classical._complete import complete_subjects
+from longcov.classical._refit import (
+    balanced_panel,
+    failure,
+    maximum,
+    residual_panel,
+    subject_matrix,
+)
+from longcov.classical._regression import Regression, contrasts, mean_row
+from longcov.classical._sphericity import box_epsilon, spherical_test
+
+
+def type_h_test(formula: str, data: Any, *, subject: Hashable, time: Hashable) -> TestResult:
+    """Test that V in V ⊗ Σ is of type H: sphericity, for several responses at once.
+
+    If it is, the mixed-model MANOVA needs no correction.
+
+    Parameters
+    ----------
+    formula, data, subject, time
+        As for `split_plot`, with one response or several: ``"a + b ~ arm"``. At most 51 visits.
+
+    Returns
+    -------
+    TestResult
+        The likelihood-ratio chi-square, which rejects too often in small samples. ``details``
+        has ``scaled_chi2``, the statistic times the error df over the subjects, with its more
+        accurate ``scaled_p``; and the ``epsilon`` of the contrasts' fitted covariance.
+
+    Examples
+    --------
+    >>> import longcov as lc
+    >>> formula, jaws = "sor_me + ans_me + pal_mp_angle ~ treatment", lc.datasets.load("mandible")
+    >>> test = lc.classical.type_h_test(formula, jaws, subject="subject", time="occasion")
+    >>> print(f"{test.statistic:.3f} on {test.df} df")
+    22.374 on 2 df
+    """
+    complete = complete_subjects("type_h_test", formula, data, subject, time)
+    fit, (n, t, p) = Regression.of(complete), complete.shape
+    changes = fit.checked_residuals(contrasts(t), pooled=True).reshape(n, t - 1, p)
+    _require_subjects(fit, t - 1, "Use fewer visits or terms.")
+    panel = balanced_panel(complete, changes)
+    free, null = (maximum(complete, panel, each) for each in (Unstructured(), Independent()))
+    statistic = max(2 * (free.llf - null.llf), 0.0)
+    scaled = spherical_test("", statistic * fit.error_df / n, t - 1)
+    details = {
+        "scaled_chi2": scaled.statistic,
+        "scaled_p": scaled.p,
+        "epsilon": box_epsilon(subject_matrix(free)[::p, ::p]),
+    }
+    name, note = "Type H likelihood ratio, chi-square", failure(free, null)
+    complete.warn()
+    return complete.noted(spherical_test(name, statistic, t - 1, details=details, note=note))
+
+
+def kronecker_manova(
+    formula: str, data: Any, *, subject: Hashable, time: Hashable, cov: Structure | str = "un"
+) -> pd.DataFrame:
+    """Run the mixed-model MANOVA, with its within-subject df corrected for V in V ⊗ Σ.
+
+    V is fitted by maximum likelihood, and the within-subject df are multiplied by its epsilon.
+    For subjects who missed visits, give `longcov.fit` the responses and call ``anova()``.
+
+    Parameters
+    ----------
+    formula, data, subject, time
+        As for `split_plot`, with one response or several: ``"a + b ~ arm"``.
+    cov : structure or str, default "un"
+        V, as for `longcov.fit`. ``"cs"`` is of type H, and so gives the uncorrected analysis.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows and ``attrs["note"]`` as from `split_plot`. Columns are Rao's ``F, num_df, den_df,
+        p``, and ``wilks`` with Bartlett's ``chi2`` and ``chi2_p``. ``attrs`` also has ``llf``;
+        ``V``, whose first entry is 1, and ``Sigma``, as nested lists; ``epsilon``; ``h1``, the
+        corrected df of time; and ``g1``, the scale that goes with it.
+
+    Examples
+    --------
+    >>> import longcov as lc
+    >>> formula, jaws = "sor_me + ans_me + pal_mp_angle ~ treatment", lc.datasets.load("mandible")
+    >>> table = lc.classical.kronecker_manova(formula, jaws, subject="subject", time="occasion")
+    >>> print(f"{table.loc['occasion', 'wilks']:.4f} {table.attrs['h1']:.4f}")
+    0.0605 1.5333
+    """
+    structure = as_structure(cov)
+    complete = complete_subjects("kronecker_manova", formula, data, subject, time)
+    fit, (_, t, p) = Regression.of(complete), complete.shape
+    rows = fit.rows(fit.between, mean_row(t), wilks, pooled=True)
+    fit.checked_residuals(contrasts(t), pooled=True)
+    if isinstance(structure, Unstructured):
+        _require_subjects(fit, t, "Use a simpler cov, such as 'ar(1)'.")
+    if structure.variance_function.by_visit:
+        fit.require_variance_at_each_visit()
+
+    estimate = maximum(complete, residual_panel(complete, fit.residuals), structure)
+    whole = subject_matrix(estimate)
+    v = whole[::p, ::p] / whole[0, 0]
+    w = contrasts(t) @ v @ contrasts(t).T
+    epsilon = box_epsilon(w)
+    h1 = (t - 1) * epsilon
+    if fit.error_df * h1 < p - 1e-9:
+        raise complete.too_few(fit.basis.rank + p, "Use fewer responses or terms.")
+    rows |= fit.rows(fit.within, contrasts(t), partial(_corrected, h1), pooled=True)
+    return complete.table(
+        rows,
+        failure(estimate),
+        llf=float(estimate.llf),
+        V=v.tolist(),
+        Sigma=whole[:p, :p].tolist(),
+        epsilon=epsilon,
+        h1=h1,
+        g1=float(np.trace(w)) / h1,
+    )
+
+
+def _corrected(
+    h1: float, hypothesis: Floats, error: Floats, hypothesis_df: int, error_df: int
+) -> dict[str, float]:
+    return wilks(hypothesis, error, h1 * hypothesis_df, h1 * error_df)
+
+
+def _require_subjects(fit: Regression, order: int, remedy: str) -> None:
+    """Refuse too few subjects to determine an unstructured V of this order, and Σ."""
+    p = fit.data.shape[2]
+    # A df above order / p + p / order assures a single maximum; if either is 1, the other will do.
+    needed = max(order, p) if min(order, p) == 1 else (order**2 + p**2) // (order * p) + 1
+    if fit.error_df < needed:
+        raise fit.data.too_few(fit.basis.rank + needed, remedy)

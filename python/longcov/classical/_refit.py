@@ -1,0 +1,80 @@
+"""Maximum likelihood for the complete subjects, with a design that the test builds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from longcov._covariance.structure import Structure
+from longcov._data.panel import Panel
+from longcov._data.times import TimeAxis
+from longcov._errors import ConvergenceWarning, DataError, warn
+from longcov._estimation.estimate import Estimate
+from longcov._estimation.maximise import maximise
+from longcov._inference.fitted_covariance import covariance
+from longcov._likelihood.problem import Options, pose
+from longcov._types import Floats
+from longcov.classical._complete import Complete
+
+
+def balanced_panel(data: Complete, y: Floats, x: Floats | None = None) -> Panel:
+    """Return a panel of `y`, (subjects, occasions, responses), with occasions counted from 1.
+
+    Without `x`, (rows, columns), the mean is zero.
+    """
+    n, t, p = y.shape
+    occasions = np.arange(1.0, t + 1)[:, None]
+    x = np.empty((n * t, 0)) if x is None else x
+    return Panel(
+        y=y.reshape(n * t, p),
+        x=x,
+        response_names=data.panel.response_names,
+        column_names=[f"x{j}" for j in range(x.shape[1])],
+        starts=t * np.arange(n + 1),
+        subjects=data.panel.subjects,
+        subject_name=data.panel.subject_name,
+        time=np.tile(occasions, (n, 1)),
+        axis=TimeAxis(data.panel.axis.names, occasions),
+        order=np.arange(n * t),
+        index=data.panel.index[: n * t],
+        used=np.ones(n * t, dtype=bool),
+        group_starts=np.array([0, n]),
+    )
+
+
+def residual_panel(data: Complete, residuals: Floats) -> Panel:
+    """Return a panel of residuals with mean zero, at the visits' own times."""
+    return replace(balanced_panel(data, residuals), time=data.panel.time, axis=data.panel.axis)
+
+
+def maximum(
+    data: Complete, panel: Panel, structure: Structure, near: Estimate | None = None
+) -> Estimate:
+    """Fit by ML; refuse a likelihood without a maximum, and warn if none was reached."""
+    start = None if near is None else near.stored
+    estimate = maximise(pose(panel, Options(structure, "ml")), near=start)
+    if estimate.optimization.status == "unbounded":
+        raise DataError(
+            f"{data.purpose} cannot estimate the covariance from {panel.n_subjects} subjects: the "
+            "likelihood has no maximum. Use fewer visits, responses or terms, and leave out any "
+            f"that follow from others. {data.left_out}".strip()
+        )
+    if not estimate.converged:
+        warn(failure(estimate), ConvergenceWarning)
+    return estimate
+
+
+def failure(*estimates: Estimate) -> str:
+    """A statement for the result if any fit did not converge; else nothing."""
+    if all(each.converged for each in estimates):
+        return ""
+    return "A fit behind this test did not converge. Do not rely on the result."
+
+
+def subject_matrix(estimate: Estimate) -> Floats:
+    """Return a subject's fitted covariance over the panel's rows; responses vary fastest."""
+    panel = estimate.problem.panel
+    p = panel.y.shape[1]
+    at = (p * panel.visit[: panel.starts[1], None] + np.arange(p)).ravel()
+    return covariance(estimate, None, None).to_numpy()[np.ix_(at, at)]
