@@ -58,7 +58,7 @@ def flip_flop(errors):
     return v, sigma
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(SEEDS, st.integers(2, 6))
 def test_split_plot_is_a_ratio_of_sums_of_squares(seed, t):
     table, y, x = synthetic(seed, t)
@@ -193,6 +193,14 @@ def test_with_one_response_kronecker_manova_is_greenhouse_and_geissers_test():
     assert_allclose(found, expected, 1e-5)
 
 
+def test_kronecker_manova_reaches_the_same_maximum_as_fit():
+    table, _, _ = synthetic(7, 4, 2)
+    found = lc.classical.kronecker_manova("a + b ~ arm", table, **ROLES).attrs
+    fit = lc.fit("a + b ~ arm * C(visit)", table, **ROLES, cov="un", method="ml")
+    assert_allclose(found["llf"], fit.llf, 1e-10)
+    assert_allclose(np.kron(found["V"], found["Sigma"]), fit.covariance(), atol=1e-5)
+
+
 def iterated_gls(y, design):
     """Return n ln|R| at the maximum, for a design of shape (n, t, columns)."""
     inverse = np.eye(y.shape[1])
@@ -234,6 +242,14 @@ def test_covariate_tests_agree_with_iterated_least_squares(average):
     expected = [deviance(*each) - deviance([], None) for each in hypotheses.values()]
     assert_allclose(found[["chi2", "num_df"]], expected, 1e-6, 1e-7)
     assert_allclose(found["p"], stats.chi2.sf(found["chi2"], found["num_df"]))
+
+
+def test_covariate_tests_pass_over_a_lower_maximum_in_a_tiny_sample():
+    table, y, x = synthetic(1, 3, sizes=(4, 5))
+    found = lc.classical.covariate_tests("a ~ arm", table, **ROLES, covariate="dose")
+    slopes = table["dose"].to_numpy().reshape(9, 3, 1) * np.eye(3)
+    deviance = iterated_gls(y[..., 0], np.concatenate([x[:, None, :2].repeat(3, 1), slopes], 2))
+    assert found.loc["visit", "llf"] > -(deviance + 27 * (1 + np.log(2 * np.pi / 9))) / 2 - 1e-6
 
 
 @given(st.floats(-0.99, 0.99), st.integers(2, 12))

@@ -20,6 +20,9 @@ from longcov.classical._complete import complete_subjects
 from longcov.classical._refit import balanced_panel, failure, maximum, subject_matrix
 from longcov.classical._regression import Regression, contrasts, mean_row
 
+# With fewer subjects per coefficient than this, a second start guards against a lower maximum.
+_AMPLE = 10
+
 
 def covariate_tests(
     formula: str,
@@ -70,11 +73,7 @@ def covariate_tests(
     complete = complete_subjects("covariate_tests", formula, data, subject, time, varying=varying)
     complete.panel.require_one_response("covariate_tests")
     model = _Model(Regression.of(complete))
-    full = model.fit(np.empty((0, model.size)))
-    nulls = {
-        name: model.fit(rows, full) if len(rows) else None
-        for name, rows in model.hypotheses(average).items()
-    }
+    full, nulls = model.fit_all(model.hypotheses(average))
     return complete.table(
         {name: {} if null is None else _row(full, null) for name, null in nulls.items()},
         failure(full, *filter(None, nulls.values())),
@@ -137,14 +136,27 @@ class _Model:
             found[f"{time}:{term}"] = np.kron(slopes, contrasts(t))
         return found
 
-    def fit(self, zero: Floats, near: Estimate | None = None) -> Estimate:
+    def fit_all(self, hypotheses: dict[str, Floats]) -> tuple[Estimate, dict[str, Estimate | None]]:
+        """Fit the full model, then each hypothesis that is estimable."""
+        nothing = np.empty((0, self.size))
+        full = self._fit(nothing, [None])
+        few = self._data.panel.n_subjects < _AMPLE * self.size
+        nulls = {
+            name: self._fit(rows, [full, None] if few else [full]) if len(rows) else None
+            for name, rows in hypotheses.items()
+        }
+        if higher := [null for null in nulls.values() if null and null.llf > full.llf]:
+            full = self._fit(nothing, higher)
+        return full, nulls
+
+    def _fit(self, zero: Floats, starts: Sequence[Estimate | None]) -> Estimate:
         """Maximise the likelihood where the rows `zero` of coefficients vanish."""
         # Only the coefficients concerned are mixed, since covariates have scales of their own.
         bound = (zero != 0).any(axis=0)
         free = np.linalg.qr(zero[:, bound].T, mode="complete")[0][:, len(zero) :]
         x = np.hstack([self._x[:, ~bound], self._x[:, bound] @ free])
         panel = balanced_panel(self._data, self._data.panel.y.reshape(self._data.shape), x)
-        return maximum(self._data, panel, Unstructured(), near)
+        return maximum(self._data, panel, Unstructured(), starts)
 
     def coefficients(self, full: Estimate) -> dict[str, dict[str, float]]:
         """Return the full model's ξ and γ, by column and visit; NaN where aliased."""

@@ -1,8 +1,4 @@
-"""Tests for several responses whose covariance is V ⊗ Σ: V over visits, and Σ over responses.
-
-Every visit has the same design, so the mean's estimate is least squares whatever V and Σ are.
-These are therefore fitted to the residuals, which gives the same maximum with no coefficients.
-"""
+"""Tests for several responses whose covariance is V ⊗ Σ: V over visits, and Σ over responses."""
 
 from __future__ import annotations
 
@@ -13,22 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._covariance.antedependence import Unstructured
-from longcov._covariance.lagged import Independent
 from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
 from longcov._inference.multivariate import wilks
 from longcov._inference.outcome import TestResult
 from longcov._types import Floats
 from longcov.classical._complete import complete_subjects
-from longcov.classical._refit import (
-    balanced_panel,
-    failure,
-    maximum,
-    residual_panel,
-    subject_matrix,
-)
 from longcov.classical._regression import Regression, contrasts, mean_row
+from longcov.classical._separable import fit_structure, fit_unstructured, log_likelihood
 from longcov.classical._sphericity import box_epsilon, spherical_test
 
 
@@ -40,7 +28,7 @@ def type_h_test(formula: str, data: Any, *, subject: Hashable, time: Hashable) -
     Parameters
     ----------
     formula, data, subject, time
-        As for `split_plot`, with one response or several: ``"a + b ~ arm"``. At most 51 visits.
+        As for `split_plot`, with one response or several: ``"a + b ~ arm"``.
 
     Returns
     -------
@@ -58,21 +46,19 @@ def type_h_test(formula: str, data: Any, *, subject: Hashable, time: Hashable) -
     22.374 on 2 df
     """
     complete = complete_subjects("type_h_test", formula, data, subject, time)
-    fit, (n, t, p) = Regression.of(complete), complete.shape
-    changes = fit.checked_residuals(contrasts(t), pooled=True).reshape(n, t - 1, p)
-    _require_subjects(fit, t - 1, "Use fewer visits or terms.")
-    panel = balanced_panel(complete, changes)
-    free, null = (maximum(complete, panel, each) for each in (Unstructured(), Independent()))
-    statistic = max(2 * (free.llf - null.llf), 0.0)
+    fit, (n, t, _) = Regression.of(complete), complete.shape
+    null = log_likelihood(n, np.eye(t - 1), fit.error(contrasts(t), pooled=True) / (n * (t - 1)))
+    free = fit_unstructured(fit, contrasts(t) @ fit.residuals)
+    statistic = max(2 * (free.llf - null), 0.0)
     scaled = spherical_test("", statistic * fit.error_df / n, t - 1)
     details = {
         "scaled_chi2": scaled.statistic,
         "scaled_p": scaled.p,
-        "epsilon": box_epsilon(subject_matrix(free)[::p, ::p]),
+        "epsilon": box_epsilon(free.v),
     }
-    name, note = "Type H likelihood ratio, chi-square", failure(free, null)
+    name = "Type H likelihood ratio, chi-square"
     complete.warn()
-    return complete.noted(spherical_test(name, statistic, t - 1, details=details, note=note))
+    return complete.noted(spherical_test(name, statistic, t - 1, details=details))
 
 
 def kronecker_manova(
@@ -111,14 +97,7 @@ def kronecker_manova(
     fit, (_, t, p) = Regression.of(complete), complete.shape
     rows = fit.rows(fit.between, mean_row(t), wilks, pooled=True)
     fit.checked_residuals(contrasts(t), pooled=True)
-    if isinstance(structure, Unstructured):
-        _require_subjects(fit, t, "Use a simpler cov, such as 'ar(1)'.")
-    if structure.variance_function.by_visit:
-        fit.require_variance_at_each_visit()
-
-    estimate = maximum(complete, residual_panel(complete, fit.residuals), structure)
-    whole = subject_matrix(estimate)
-    v = whole[::p, ::p] / whole[0, 0]
+    v, sigma, llf, note = fit_structure(fit, structure)
     w = contrasts(t) @ v @ contrasts(t).T
     epsilon = box_epsilon(w)
     h1 = (t - 1) * epsilon
@@ -127,10 +106,10 @@ def kronecker_manova(
     rows |= fit.rows(fit.within, contrasts(t), partial(_corrected, h1), pooled=True)
     return complete.table(
         rows,
-        failure(estimate),
-        llf=float(estimate.llf),
+        note,
+        llf=float(llf),
         V=v.tolist(),
-        Sigma=whole[:p, :p].tolist(),
+        Sigma=sigma.tolist(),
         epsilon=epsilon,
         h1=h1,
         g1=float(np.trace(w)) / h1,
@@ -141,12 +120,3 @@ def _corrected(
     h1: float, hypothesis: Floats, error: Floats, hypothesis_df: int, error_df: int
 ) -> dict[str, float]:
     return wilks(hypothesis, error, h1 * hypothesis_df, h1 * error_df)
-
-
-def _require_subjects(fit: Regression, order: int, remedy: str) -> None:
-    """Refuse too few subjects to determine an unstructured V of this order, and Σ."""
-    p = fit.data.shape[2]
-    # A df above order / p + p / order assures a single maximum; if either is 1, the other will do.
-    needed = max(order, p) if min(order, p) == 1 else (order**2 + p**2) // (order * p) + 1
-    if fit.error_df < needed:
-        raise fit.data.too_few(fit.basis.rank + needed, remedy)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -43,26 +43,30 @@ def balanced_panel(data: Complete, y: Floats, x: Floats | None = None) -> Panel:
     )
 
 
-def residual_panel(data: Complete, residuals: Floats) -> Panel:
-    """Return a panel of residuals with mean zero, at the visits' own times."""
-    return replace(balanced_panel(data, residuals), time=data.panel.time, axis=data.panel.axis)
-
-
 def maximum(
-    data: Complete, panel: Panel, structure: Structure, near: Estimate | None = None
+    data: Complete, panel: Panel, structure: Structure, starts: Sequence[Estimate | None] = (None,)
 ) -> Estimate:
-    """Fit by ML; refuse a likelihood without a maximum, and warn if none was reached."""
-    start = None if near is None else near.stored
-    estimate = maximise(pose(panel, Options(structure, "ml")), near=start)
+    """Return the best ML fit from `starts`, where None is the structure's own start.
+
+    Refuses a likelihood without a maximum, and warns if none was reached.
+    """
+    problem = pose(panel, Options(structure, "ml"))
+    fits = (maximise(problem, near=None if each is None else each.stored) for each in starts)
+    estimate = max(fits, key=lambda fit: fit.llf + 1e-6 * fit.converged)
     if estimate.optimization.status == "unbounded":
-        raise DataError(
-            f"{data.purpose} cannot estimate the covariance from {panel.n_subjects} subjects: the "
-            "likelihood has no maximum. Use fewer visits, responses or terms, and leave out any "
-            f"that follow from others. {data.left_out}".strip()
-        )
+        raise no_maximum(data)
     if not estimate.converged:
         warn(failure(estimate), ConvergenceWarning)
     return estimate
+
+
+def no_maximum(data: Complete) -> DataError:
+    """Return the error for a likelihood that rises as the covariance becomes singular."""
+    return DataError(
+        f"{data.purpose} cannot estimate the covariance from {data.panel.n_subjects} subjects: "
+        "the likelihood has no maximum. Use fewer visits, responses or terms, and leave out any "
+        f"that follow from others. {data.left_out}".strip()
+    )
 
 
 def failure(*estimates: Estimate) -> str:

@@ -18,8 +18,8 @@ from longcov.classical._complete import Complete
 
 # Residuals this small beside the response are rounding error.
 _ROUNDING = 1e-13
-# Cross-products square this, the least singular value of standardised residuals.
-_COLLINEAR = 1e-7
+#: Columns whose singular values span more than this are collinear: cross-products square it.
+COLLINEAR = 1e-7
 
 
 def contrasts(visits: int) -> Floats:
@@ -122,7 +122,7 @@ class Regression:
             )
         sizes = np.sqrt((residuals**2).mean(axis=0))
         if (sizes.reshape(-1, p) <= self._rounding).any() or (
-            linalg.svdvals(residuals / sizes)[-1] < _COLLINEAR * np.sqrt(len(residuals))
+            linalg.svdvals(residuals / sizes)[-1] < COLLINEAR * np.sqrt(len(residuals))
         ):
             self.require_variance_at_each_visit()
             raise DataError(
