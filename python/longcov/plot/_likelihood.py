@@ -1,0 +1,119 @@
+"""The likelihood's profile in one covariance parameter."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from longcov._covariance.domains import Domain
+from longcov._errors import ModelError, unknown
+from longcov._estimation.estimate import Estimate
+from longcov._inference.profile import Profile
+from longcov._options import confidence_level
+from longcov._progress import progress
+from longcov._results.fit import Fit
+from longcov._types import Floats
+from longcov.plot import _style as style
+from longcov.plot._view import estimate_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Each point is a refit, so a side has few; they are denser near the top.
+_STEPS = np.array([0.08, 0.2, 0.35, 0.52, 0.75, 1.0])
+
+
+def likelihood_profile(
+    fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw the log-likelihood against one covariance parameter, maximised over the others.
+
+    The model is refitted about 25 times, to all its rows. The interval is that of
+    ``fit.theta_table(method="profile")``.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit that converged.
+    parameter : str
+        One of ``fit.parameter_names``.
+    level : float, default 0.95
+        The confidence level of the interval.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    estimate = estimate_of(fit)
+    j = _parameter_number(estimate, parameter)
+    z = -float(special.ndtri((1 - confidence_level(level)) / 2))
+    domain, profile = estimate.problem.covariance.parameters[j].domain, Profile(estimate, j)
+    with np.errstate(all="ignore"):
+        best = float(domain.report(estimate.stored[j]))
+        limits = np.sort(domain.report(profile.limits(z)))
+    if not limits[0] < limits[1]:
+        raise ModelError(f"{parameter} rounds to {best:g} throughout. Use another unit of time.")
+    x, heights = _trace(profile, domain, best, limits, estimate.llf)
+
+    ax = style.axes(ax)
+    fine = np.interp(np.linspace(0, len(x) - 1, 20 * len(x) - 19), np.arange(len(x)), x)
+    ax.plot(fine, PchipInterpolator(x, heights)(fine), **style.line(0))
+    (top,) = ax.plot(best, 0, **style.points(0), clip_on=False)
+    band = ax.axvspan(*limits.clip(x[0], x[-1]), color=style.COLOURS[0], alpha=0.1, lw=0)
+    ax.axhline(-z * z / 2, color=style.GREY, linestyle="--", lw=0.9)
+    ax.set(xlim=(x[0], x[-1]), ylim=(-1.1 * z * z, max(heights.max(), 0) + 0.2 * z * z))
+    if x[0] > 0 and best > 10 * x[0] and x[-1] > 10 * best:
+        ax.set_xscale("log")
+    # Enough digits to tell the limits apart.
+    digits = 3 + max(int(np.log10(np.abs(x).max() / np.ptp(x))), 0)
+    shown = [f"{value:.{digits}g}".replace("-", "−") for value in (best, *limits)]
+    entries = [
+        (f"Estimate {shown[0]}", top),
+        (f"{100 * level:g}% interval {shown[1]} to {shown[2]}", band),
+    ]
+    style.legend(ax, entries, loc="upper center", ncols=2)
+    style.label(ax, parameter, f"{fit.method.upper()} log-likelihood, less its maximum")
+    return ax
+
+
+def _parameter_number(estimate: Estimate, parameter: str) -> int:
+    problem = estimate.problem
+    if parameter not in problem.covariance.names:
+        raise ModelError(unknown("parameter", parameter, problem.free_names))
+    j = problem.covariance.names.index(parameter)
+    if j not in problem.free:
+        raise ModelError(f"{parameter} is fixed, so it has no profile. Fit it first.")
+    if not estimate.converged:
+        raise ModelError("A profile needs a fit that converged, and this one did not.")
+    if estimate.unidentified[j]:
+        raise ModelError(f"The data do not identify {parameter}, so its profile is flat.")
+    return j
+
+
+def _trace(
+    profile: Profile, domain: Domain, best: float, limits: Floats, top: float
+) -> tuple[Floats, Floats]:
+    """Evaluate the profile from the estimate to a little past each limit, within the range."""
+    reaches = limits - best
+    known = np.abs(reaches[np.isfinite(reaches)]).max(initial=abs(best))
+    reaches = np.where(np.isinf(reaches), np.sign(reaches) * 4 * known, reaches)
+    heights = {best: 0.0}
+    # An estimate on the boundary has only one side.
+    for reach in reaches[np.abs(reaches) > 1e-6 * np.ptp(reaches)]:
+        ends = best + reach * np.array([1.5, 1.3, 1.15, 1.05, 1.0, 0.999])
+        end = next(iter(ends[domain.contains(ends)]), best)
+        values = best + (end - best) * _STEPS
+        if 0 < 10 * best < end < 1e4 * best:  # Even steps would stride over a long tail's top.
+            values = best * (end / best) ** _STEPS
+        for value in progress(values, len(values), "Profile"):
+            with np.errstate(all="ignore"):
+                stored = float(domain.store(np.array(value)))
+            heights[float(value)] = profile.llf(stored) - top
+    x, y = np.array(sorted(heights.items())).T
+    return x[np.isfinite(y)], y[np.isfinite(y)]

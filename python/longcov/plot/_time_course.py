@@ -1,0 +1,187 @@
+"""Plots against time: the subjects with their mean, and the variance."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.times import format_label
+from longcov._errors import ModelError, unknown
+from longcov._options import whole_number
+from longcov._results.fit import Fit
+from longcov._types import Floats, Ints
+from longcov.plot import _style as style
+from longcov.plot._view import FEWEST, MOST_SERIES, View, means_by
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ROWS = 50_000
+_MOST_AUTOMATIC = 6
+
+
+def profiles(
+    fit: Fit,
+    *,
+    by: Hashable | None = "auto",
+    response: str | None = None,
+    subjects: int = 150,
+    seed: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each subject's measurements over time, with the sample and the fitted mean.
+
+    Both means average the same rows at each visit, or in each interval of irregular times.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    by : str or None, default "auto"
+        A column of the formula, or the covariance's group, whose levels each get a colour. By
+        default the group, or else the first small factor that is constant within subjects.
+    response : str, optional
+        One of several responses; by default, the first.
+    subjects : int, default 150
+        The most subjects to draw. Beyond that they are sampled; the means use them all.
+    seed : int, default 0
+        The seed of that sample.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    view = View(fit, response, seed=seed)
+    view.require_line("profiles")
+    panel, times = view.panel, view.times(intervals=12)
+    by = _default_by(view) if by == "auto" and by not in panel.covariates else by
+    series, names = _series(view, by)
+    most = min(whole_number("subjects", subjects, 1), max(_MOST_ROWS // panel.sizes.max(), 1))
+    drawn = view.sample(panel.n_subjects, int(most), "subjects; the means use all")
+    ax = style.axes(ax)
+    x = style.time_axis(ax, panel.axis, panel.time[:, 0])
+    _draw_subjects(ax, view, x, drawn, series if len(names) > 1 else None)
+
+    fitted = view.y - view.residuals
+    is_curve = (
+        not times.exact and panel.formula and set(panel.covariates) <= {by, *panel.axis.names}
+    )
+    for k in range(len(names)):
+        own = np.flatnonzero(series == k)
+        at, sample, mean = _class_means(times.codes[own], x[own], view.y[own], fitted[own])
+        ax.plot(at, sample, **style.points(k))
+        if is_curve:
+            at, firsts = np.unique(x[own], return_index=True)
+            kept = np.linspace(0, len(at) - 1, min(len(at), 2000)).astype(int)
+            at, mean = at[kept], fitted[own[firsts[kept]]]
+        ax.plot(at, mean, **style.line(k) | {"lw": 2.4, "zorder": 2.5})
+    if not times.exact:
+        view.notes.append(f"{'Sample means' if is_curve else 'Means'} in {len(times)} intervals")
+    style.label(ax, style.time_name(panel.axis), view.response)
+    style.legend(ax, style.sample_and_fitted(names, "Sample mean", "Fitted mean"))
+    style.footnote(ax, view.notes)
+    return ax
+
+
+def _draw_subjects(ax: Axes, view: View, x: Floats, drawn: Ints, series: Ints | None) -> None:
+    from matplotlib.collections import LineCollection
+
+    firsts, ends = view.panel.starts[drawn], view.panel.starts[drawn + 1]
+    colours = np.array(
+        [style.GREY if series is None else style.line(series[row])["color"] for row in firsts]
+    )
+    paths = [np.column_stack([x[a:b], view.y[a:b]]) for a, b in zip(firsts, ends, strict=True)]
+    alpha = float(np.clip(2.6 / np.sqrt(len(drawn)), 0.08, 0.4))
+    ax.add_collection(LineCollection(paths, colors=colours, linewidths=0.7, alpha=alpha))
+    if (alone := ends - firsts == 1).any():
+        ax.scatter(x[firsts[alone]], view.y[firsts[alone]], 6, colours[alone], alpha=alpha, lw=0)
+
+
+def _class_means(codes: Ints, *columns: Floats) -> list[Floats]:
+    """The means of each column, in the classes that have rows."""
+    counts = np.bincount(codes)
+    return [means_by(codes, values, len(counts))[counts > 0] for values in columns]
+
+
+def _default_by(view: View) -> Hashable | None:
+    panel = view.panel
+    if panel.groups is not None and len(panel.groups) <= _MOST_AUTOMATIC:
+        return panel.group_name
+    for name, levels in panel.design.levels.items() if panel.design else ():
+        if len(levels) <= _MOST_AUTOMATIC and name not in panel.axis.names:
+            codes = _series(view, name)[0]
+            if not np.diff(codes)[panel.follows[1:]].any():
+                return name
+    return None
+
+
+def _series(view: View, by: Hashable | None) -> tuple[Ints, list[str]]:
+    """Each row's level of `by`, and the levels' names."""
+    panel = view.panel
+    if by is None:
+        return np.zeros(panel.n_rows, dtype=np.intp), [""]
+    if by == panel.group_name:
+        return view.groups()
+    if by not in list(panel.covariates):
+        raise ModelError(unknown("column of the formula", by, panel.covariates))
+    codes, levels = pd.factorize(panel.covariates[str(by)], sort=True)
+    if len(levels) > MOST_SERIES:
+        raise ModelError(
+            f"{by!r} has {len(levels):,} distinct values, and a plot tells {MOST_SERIES} apart at "
+            "most. Choose another column, or by=None."
+        )
+    return codes[panel.order], [f"{by} = {format_label(level)}" for level in levels]
+
+
+def variances(
+    fit: Fit,
+    *,
+    group: Any = None,
+    response: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the residuals' sample variance at each visit against the fitted one.
+
+    The fitted variance includes random effects and measurement error, and is averaged over the
+    same rows. Irregular times are cut into intervals. Weighted rows are put at weight 1.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+    group : optional
+        One covariance group; by default, each in its own colour.
+    response : str, optional
+        One of several responses; by default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    view = View(fit, response, group)
+    view.require_line("variances")
+    panel, times, rows = view.panel, view.times(), np.arange(view.panel.n_rows)
+    (series, names), fitted = view.groups(), view.covariance(rows, rows)
+    ax = style.axes(ax)
+    x = style.time_axis(ax, panel.axis, panel.time[:, 0])
+    for k in range(len(names)):
+        own = series == k
+        codes = times.codes[own]
+        at, model = _class_means(codes, x[own], fitted[own])
+        by_time = pd.Series(view.weighted[own]).groupby(codes)
+        ax.plot(at, by_time.var().where(by_time.size() >= FEWEST).to_numpy(), **style.points(k))
+        ax.plot(at, model, **style.line(k))
+    if not times.exact:
+        view.notes.append(f"Times in {len(times)} intervals")
+    style.start_at_zero(ax)
+    style.label(ax, style.time_name(panel.axis), f"Variance of {view.subject_matter}")
+    style.legend(ax, style.sample_and_fitted(names, "Sample", "Fitted"))
+    style.footnote(ax, view.notes)
+    return ax
