@@ -61,7 +61,7 @@ def correlations(
     if not times.exact:
         view.notes.append(f"Times in {p} intervals, named by their means")
 
-    ax = style.axes(ax, (5.8, 5.0))
+    ax = style.axes(ax, (6.0, 5.2))
     _draw_matrix(ax, matrix, f"Correlation of {view.response}")
     for axis in (ax.xaxis, ax.yaxis):
         style.name_ticks(axis, np.arange(p), view.names_of(times), room=42)
@@ -74,15 +74,16 @@ def correlations(
 
 def _draw_matrix(ax: Axes, matrix: Floats, name: str) -> None:
     signed = (matrix < 0).any()
-    image = ax.imshow(matrix, cmap="RdBu" if signed else "Blues", vmin=-1 if signed else 0, vmax=1)
+    colours, least = ("RdBu", -1) if signed else ("Blues", 0)
+    image = ax.imshow(matrix, colours, vmin=least, vmax=1, aspect="auto")
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)))
     bar.set_label(name, **style.LITERAL)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     for (i, j), value in np.ndenumerate(matrix) if len(matrix) <= _MOST_NUMBERED else ():
         if not np.isnan(value):
-            text = f"{value:.2f}".replace("0.", ".").replace("-", "−")
-            colour = "white" if abs(value) > 0.62 else style.INK
+            text = style.two_decimals(value).replace("0.", ".")
+            colour = "white" if abs(value) > 0.6 else style.INK
             ax.text(j, i, text, color=colour, ha="center", va="center", fontsize="small")
 
 
@@ -205,7 +206,9 @@ def variogram(
     _finish_lags(ax, pairs, f"Semivariance of {view.subject_matter}", view.notes)
     key = sill | {"color": style.GREY if len(names) > 1 else style.COLOURS[0]}
     entries = style.sample_and_fitted(names, "Sample", "Fitted")
-    style.legend(ax, [*entries, ("Residual variance", key)])
+    is_high = halves[lags.codes >= len(lags) // 2].mean() > 0.4 * ax.get_ylim()[1]
+    place = "lower right" if is_high else "best"
+    style.legend(ax, [*entries, ("Residual variance", key)], loc=place)
     return ax
 
 

@@ -63,11 +63,13 @@ def likelihood_profile(
 
     ax = style.axes(ax)
     fine = np.interp(np.linspace(0, len(x) - 1, 20 * len(x) - 19), np.arange(len(x)), x)
-    ax.plot(fine, PchipInterpolator(x, heights)(fine), **style.line(0))
+    curve, floor = PchipInterpolator(x, heights), -1.1 * z * z
+    ax.plot(fine, curve(fine), **style.line(0))
     (top,) = ax.plot(best, 0, **style.points(0), clip_on=False)
-    band = ax.axvspan(*limits.clip(x[0], x[-1]), color=style.COLOURS[0], alpha=0.1, lw=0)
+    inside = fine.clip(*limits)
+    band = ax.fill_between(inside, floor, curve(inside), color=style.COLOURS[0], alpha=0.12, lw=0)
     ax.axhline(-z * z / 2, color=style.GREY, linestyle="--", lw=0.9)
-    ax.set(xlim=(x[0], x[-1]), ylim=(-1.1 * z * z, max(heights.max(), 0) + 0.2 * z * z))
+    ax.set(xlim=(x[0], x[-1]), ylim=(floor, max(heights.max(), 0) + 0.2 * z * z))
     if x[0] > 0 and best > 10 * x[0] and x[-1] > 10 * best:
         ax.set_xscale("log")
     # Enough digits to tell the limits apart.

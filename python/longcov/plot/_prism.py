@@ -83,7 +83,7 @@ def prism(
     name = style.time_name(view.panel.axis)
     style.label(ax, f"Earlier {name}", f"Later {name}")
     ax.set_title(
-        f"Partial correlations of {view.response}, given the visits between",
+        f"Partial correlations of {view.response},\ngiven the visits between",
         fontsize="medium",
         **style.LITERAL,
     )
@@ -149,8 +149,6 @@ def _draw_panel(cell: Axes, columns: Floats, drawn: Flags, size: str) -> None:
     reach = 1.1 * np.abs([x, y]).max(initial=2.5)
     if is_clear:
         cell.plot([-reach, reach], [-r * reach, r * reach], color=colour, lw=0.9)
-    cell.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    corner: dict[str, Any] = {"x": 0.05, "ha": "left"} if r > 0 else {"x": 0.95, "ha": "right"}
+    cell.set(xlim=(-reach, reach), ylim=(-reach, 1.35 * reach))  # With room for the number.
     look: dict[str, Any] = {"fontsize": size, "weight": "bold" if is_clear else "normal"}
-    text = f"{r:.2f}".replace("-", "−")
-    cell.text(y=0.95, s=text, va="top", transform=cell.transAxes, **corner, **look)
+    cell.text(0.05, 0.96, style.two_decimals(r), va="top", transform=cell.transAxes, **look)

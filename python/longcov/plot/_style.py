@@ -61,9 +61,14 @@ def legend(ax: Axes, entries: Sequence[tuple[str, Any]], **options: Any) -> None
     from matplotlib.lines import Line2D
 
     keys = [Line2D([], [], **key) if isinstance(key, dict) else key for _, key in entries]
-    options = {"loc": "best", "frameon": False, "fontsize": "small", "handlelength": 2.8} | options
+    look: dict[str, Any] = {
+        "loc": "best",
+        "edgecolor": "none",
+        "fontsize": "small",
+        "handlelength": 2.8,
+    }
     # matplotlib may drop a label that starts with an underscore, so the texts go in afterwards.
-    box = ax.legend(keys, ["-"] * len(keys), **options)
+    box = ax.legend(keys, ["-"] * len(keys), **look | options)
     for text, (words, _) in zip(box.get_texts(), entries, strict=True):
         text.set(text=words, **LITERAL)
 
@@ -121,6 +126,11 @@ def tick_at_values(ax: Axes, values: Floats) -> None:
         return
     if np.diff(values).min() > np.ptp(values) * len(f"{np.abs(values).max():.0f}") / 30:
         ax.set_xticks(values)
+
+
+def two_decimals(correlation: float) -> str:
+    """Write a correlation, with a true minus sign and none on zero."""
+    return f"{round(correlation, 2) + 0.0:.2f}".replace("-", "−")
 
 
 def start_at_zero(ax: Axes) -> None:

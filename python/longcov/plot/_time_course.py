@@ -28,7 +28,7 @@ def profiles(
     *,
     by: Hashable | None = "auto",
     response: str | None = None,
-    subjects: int = 150,
+    subjects: int = 200,
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -45,7 +45,7 @@ def profiles(
         default the group, or else the first small factor that is constant within subjects.
     response : str, optional
         One of several responses; by default, the first.
-    subjects : int, default 150
+    subjects : int, default 200
         The most subjects to draw. Beyond that they are sampled; the means use them all.
     seed : int, default 0
         The seed of that sample.
@@ -89,17 +89,11 @@ def profiles(
 
 
 def _draw_subjects(ax: Axes, view: View, x: Floats, drawn: Ints, series: Ints | None) -> None:
-    from matplotlib.collections import LineCollection
-
-    firsts, ends = view.panel.starts[drawn], view.panel.starts[drawn + 1]
-    colours = np.array(
-        [style.GREY if series is None else style.line(series[row])["color"] for row in firsts]
-    )
-    paths = [np.column_stack([x[a:b], view.y[a:b]]) for a, b in zip(firsts, ends, strict=True)]
     alpha = float(np.clip(2.6 / np.sqrt(len(drawn)), 0.08, 0.4))
-    ax.add_collection(LineCollection(paths, colors=colours, linewidths=0.7, alpha=alpha))
-    if (alone := ends - firsts == 1).any():
-        ax.scatter(x[firsts[alone]], view.y[firsts[alone]], 6, colours[alone], alpha=alpha, lw=0)
+    for first, end in zip(view.panel.starts[drawn], view.panel.starts[drawn + 1], strict=True):
+        colour = style.GREY if series is None else style.line(series[first])["color"]
+        shape = "-" if end - first > 1 else "."
+        ax.plot(x[first:end], view.y[first:end], shape, color=colour, lw=0.7, mew=0, alpha=alpha)
 
 
 def _class_means(codes: Ints, *columns: Floats) -> list[Floats]:
