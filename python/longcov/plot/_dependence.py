@@ -130,12 +130,12 @@ def lag_correlations(
     sample = pairs[0].sample_correlations(first.standardised(first.times()), lags.codes, len(lags))
 
     ax = style.axes(ax)
-    entries = [("Sample", style.points(0) | {"color": style.INK})]
+    entries = [("Sample", style.points(0, color=style.INK))]
     ax.plot(lags.centres, sample, **entries[0][1])
     names = [_describe(view) for view in views[: len(fits)]] + list(named)
     for k, (name, own) in enumerate(zip(names, pairs, strict=True)):
         curve = own.fitted_correlations(own.lags.codes, len(own.lags))
-        look = style.line(k) | ({"marker": "_", "markersize": 16} if len(curve) == 1 else {})
+        look = style.line(k, marker="_" if len(curve) == 1 else "", markersize=16)
         ax.plot(own.lags.centres, curve, **look)
         entries.append((name, look))
         views[k].groups(most=1)

@@ -79,7 +79,7 @@ def _draw_against(ax: Axes, x: Floats, white: Floats, drawn: Ints) -> None:
     spread = np.sqrt(means_by(classes.codes, (white - mean[classes.codes]) ** 2, len(at), FEWEST))
     ax.plot(x[drawn], white[drawn], "o", **_dots(len(drawn)))
     ax.axhline(0, **_REFERENCE)
-    trend = {"color": style.COLOURS[1], "lw": 1.6}
+    trend = style.line(1, linestyle="-", lw=1.6)
     ax.plot(at, mean, **trend)
     band = ax.fill_between(at, mean - spread, mean + spread, color=trend["color"], alpha=0.15, lw=0)
     low, high = ax.get_ylim()

@@ -79,7 +79,7 @@ def marginal_means(
     for k in range(count):
         mean, lower, upper = table[["estimate", "lower", "upper"]].to_numpy()[k::count][order].T
         shift = gap * min(0.1, 0.5 / count) * (k - (count - 1) / 2)
-        look = style.points(k) | (style.line(k) | {"lw": 1.4} if is_scale else {})
+        look = style.points(k) | (style.line(k, lw=1.4) if is_scale else {})
         errors = [mean - lower, upper - mean]
         ax.errorbar(x[order] + shift, mean, errors, capsize=3, elinewidth=1.2, **look)
         if count > 1:

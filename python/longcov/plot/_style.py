@@ -39,15 +39,17 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
     return ax
 
 
-def line(k: int) -> dict[str, Any]:
+def line(k: int, **changes: Any) -> dict[str, Any]:
     """The keywords of the kth curve. Dashes tell curves apart without colour."""
-    return {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[k % len(_DASHES)], "lw": 2}
+    look = {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[k % len(_DASHES)], "lw": 2}
+    return look | changes
 
 
-def points(k: int) -> dict[str, Any]:
+def points(k: int, **changes: Any) -> dict[str, Any]:
     """The keywords of the kth set of sample values."""
     shape = {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 5.5, "linestyle": "none"}
-    return shape | {"color": COLOURS[k % len(COLOURS)], "mfc": "white", "mew": 1.3, "zorder": 3}
+    paint = {"color": COLOURS[k % len(COLOURS)], "mfc": "white", "mew": 1.3, "zorder": 3}
+    return shape | paint | changes
 
 
 def label(ax: Axes, x: object, y: object) -> None:
@@ -78,7 +80,7 @@ def sample_and_fitted(names: Sequence[str], sample: str, fitted: str) -> list[tu
     if len(names) == 1:
         return [(sample, points(0)), (fitted, line(0))]
     entries = [(name, points(k) | line(k)) for k, name in enumerate(names)]
-    return [*entries, (sample, points(0) | {"color": GREY}), (fitted, line(0) | {"color": GREY})]
+    return [*entries, (sample, points(0, color=GREY)), (fitted, line(0, color=GREY))]
 
 
 def footnote(ax: Axes, notes: Sequence[str]) -> None:

@@ -79,7 +79,7 @@ def profiles(
             at, firsts = np.unique(x[own], return_index=True)
             kept = np.linspace(0, len(at) - 1, min(len(at), 2000)).astype(int)
             at, mean = at[kept], fitted[own[firsts[kept]]]
-        ax.plot(at, mean, **style.line(k) | {"lw": 2.4, "zorder": 2.5})
+        ax.plot(at, mean, **style.line(k, lw=2.4, zorder=2.5))
     if not times.exact:
         view.notes.append(f"{'Sample means' if is_curve else 'Means'} in {len(times)} intervals")
     style.label(ax, style.time_name(panel.axis), view.response)

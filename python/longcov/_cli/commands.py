@@ -1,0 +1,119 @@
+"""What each command computes."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from longcov import datasets
+from longcov._choice.comparison import compare
+from longcov._cli import pictures
+from longcov._cli.table import fit_arguments
+from longcov._covariance.continuous import SAD
+from longcov._covariance.spelling import as_structure
+from longcov._covariance.variance import PolynomialVariance
+from longcov._errors import DataError, ModelError
+from longcov._model import fit
+from longcov._progress import progress
+from longcov._report import Report
+from longcov._results.fit import Fit, plain
+from longcov._results.notes import _failure, describe_data
+
+# The reduced model of Zimmerman, Núñez-Antón and El Barmi (1998), with the digits that they print.
+_PRINTED = {
+    "Intercept": "45.57",
+    "section": "2.285",
+    "sigma2": "15.16",
+    "psi1": "1.018",
+    "rho": "0.948",
+    "lambda": "1.789",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a command has to deliver."""
+
+    text: str
+    #: Why a fit did not converge, if one did not.
+    failure: str = ""
+    save_plot: Callable[[], None] = lambda: None
+
+
+def run_demo(options: Namespace) -> Outcome:
+    """Fit the paper's model to the synthetic race."""
+    race, cov = datasets.load("race_synthetic"), SAD(variance=PolynomialVariance(1))
+    result = fit("minutes ~ section", race, subject="runner", time="section", cov=cov)
+    ours = pd.concat([result.params, result.theta])
+    table = pd.DataFrame({"longcov": ours.map("{:#.5g}".format), "paper": _PRINTED}, ours.index)
+    facts = {
+        "Paper": "Zimmerman, Núñez-Antón and El Barmi (1998): 76 runners in a 100-km race",
+        "Data": "Synthetic. No row is a real runner's, but the means, variances and correlations "
+        "are those that the paper prints. It rounds them, so the last digits differ.",
+    }
+    report = Report("Beside the published fit", facts, {"Estimates": table})
+    return Outcome(f"{result.summary()}\n\n{report}", _failure(result._estimate))
+
+
+def run_fit(options: Namespace) -> Outcome:
+    """Fit one model."""
+    structure = as_structure(options.cov)
+    pictures.check_path(options.plot)
+    result = fit(cov=structure, **fit_arguments(options))
+    inference = {"ddf": options.ddf, "vcov": options.vcov}
+    if options.json:
+        coefficients = plain(result.coef_table(**inference).T)
+        text = _as_json(result.to_dict() | inference | {"coef_table": coefficients})
+    else:
+        text = str(result.summary(**inference))
+    return Outcome(
+        text, _failure(result._estimate), lambda: pictures.save_fit(options.plot, result)
+    )
+
+
+def run_compare(options: Namespace) -> Outcome:
+    """Fit the model with each structure, and rank the fits."""
+    structures = {repr(each): each for each in map(as_structure, options.cov)}
+    pictures.check_path(options.plot)
+    arguments, fits = fit_arguments(options), {}
+    for name, structure in progress(structures.items(), len(structures), "Fitting"):
+        try:
+            fits[name] = fit(cov=structure, **arguments)
+        except (DataError, ModelError) as error:
+            raise type(error)(f"Fitting {name}: {error}") from error
+    table = compare(**fits)
+    if options.json:
+        text = _as_json([plain(row) for row in table.reset_index().to_dict("records")])
+    else:
+        text = str(_ranking(table, fits[table.index[0]]))
+    stalled = ", ".join(table.index[~table["converged"]])
+    return Outcome(
+        text,
+        stalled and f"Did not converge: {stalled}. Do not rely on their criteria.",
+        lambda: pictures.save_comparison(options.plot, {name: fits[name] for name in table.index}),
+    )
+
+
+def _ranking(table: pd.DataFrame, best: Fit) -> Report:
+    facts = describe_data(best._problem)
+    shared = facts.pop("Covariance").removeprefix(repr(best._problem.options.structure))
+    if shared:
+        facts["Each with"] = shared.removeprefix(", ")
+    shown = table.rename_axis(None)
+    for name in shown.select_dtypes(float):
+        shown[name] = shown[name].map("{:.2f}".format)
+    if table["converged"].all():
+        shown = shown.drop(columns="converged")
+    return Report(f"Covariance structures, by {best.method.upper()}", facts, {"Best first": shown})
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, indent=2, allow_nan=False)
+
+
+COMMANDS = {"demo": run_demo, "fit": run_fit, "compare": run_compare}

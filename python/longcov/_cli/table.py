@@ -1,0 +1,110 @@
+"""From a file and the options to the long table and the keywords of a fit."""
+
+from __future__ import annotations
+
+import fnmatch
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._cli.arguments import UsageError, listed
+from longcov._cli.names import Spellings, find, fold
+from longcov._data.formula import split_formula
+from longcov._data.reshape import _matches, to_long
+from longcov._data.table import column, is_categorical, parse_numbers
+from longcov._errors import DataError, first_few
+from longcov._files.read import read_table
+
+_READING = ("encoding", "sep", "decimal", "dayfirst", "sheet", "header")
+
+
+def fit_arguments(options: Namespace) -> dict[str, Any]:
+    """Return every argument of `fit` but the structure."""
+    table = read_table(options.file, **{name: getattr(options, name) for name in _READING})
+    table = table.rename(columns=str)
+    if options.wide:
+        table = _lengthen(table, options)
+    spellings = Spellings(table.columns)
+    arguments: dict[str, Any] = {"formula": spellings.formula(options.formula)}
+    if options.random is not None:
+        arguments["random"] = spellings.formula(options.random)
+    named = {"subject": "subject"} | {k: v for k, v in vars(options).items() if v is not None}
+    for role in ("subject", "group", "weights"):
+        if role in named:
+            arguments[role] = spellings.column(named[role])
+    times = [spellings.column(name) for name in _one_or_list(options.time, table)]
+    table = table.rename(columns=spellings.renamed)
+    if options.visits:
+        table[times[0]] = _in_order(column(table, times[0]), options.visits)
+    return arguments | {
+        "data": table,
+        "time": times,
+        "fixed": dict(options.fixed),
+        "start": dict(options.start),
+        **{name: getattr(options, name) for name in ("method", "optimizer", "threads")},
+    }
+
+
+def _one_or_list(text: str, table: pd.DataFrame) -> list[str]:
+    return [text] if find(text, table.columns) is not None else listed(text)
+
+
+def _in_order(labels: pd.Series, visits: list[str]) -> pd.Categorical:
+    if not is_categorical(labels):
+        raise DataError(
+            f"--visits orders labels, but {labels.name!r} holds numbers or dates, which have "
+            "their own order. Leave it out."
+        )
+    if (order := pd.Index(visits)).has_duplicates:
+        raise UsageError(f"--visits lists {first_few(order[order.duplicated()])} more than once.")
+    labels = labels.cat.remove_unused_categories().cat.rename_categories(str)
+    if len(unlisted := labels.cat.categories.difference(order)):
+        raise DataError(
+            f"--visits leaves out {first_few(unlisted, 12)}. List every label in {labels.name!r}, "
+            "as the file spells it."
+        )
+    return labels.array.set_categories(order, ordered=True)
+
+
+def _lengthen(table: pd.DataFrame, options: Namespace) -> pd.DataFrame:
+    subject = options.subject and (find(options.subject, table.columns) or options.subject)
+    measures: dict[str, Any] = {}
+    for text in options.wide:
+        name, equals, wanted = text.partition("=")
+        if not equals:
+            name, wanted = _response(options.formula), text
+        if name.strip() in measures:
+            raise UsageError(
+                f"--wide makes the column {name!r} twice. Name each measure: --wide NAME=COLUMNS."
+            )
+        table, measures[name.strip()] = _visit_columns(table, wanted.strip(), subject)
+    times = options.times
+    if times and np.isfinite(numbers := parse_numbers(pd.Index(times))).all():
+        times = numbers.tolist()
+    return to_long(table, measures, subject=subject, time=options.time, times=times)
+
+
+def _response(formula: str) -> str:
+    """The one name left of the formula's tilde."""
+    names = [str(name) for name in split_formula(formula)[0].required_variables]
+    if len(names) != 1:
+        raise UsageError("Say which measure the visits' columns hold, as in --wide score=wk.")
+    return names[0]
+
+
+def _visit_columns(table: pd.DataFrame, text: str, subject: str | None) -> tuple[pd.DataFrame, Any]:
+    """Return the columns that a list, a prefix or a pattern selects, in any letter case."""
+    if len(items := _one_or_list(text, table)) > 1:
+        return table, [find(item, table.columns) or item for item in items]
+    found = {}
+    for name in table.columns.drop(subject, errors="ignore"):
+        # One spelling of the prefix lets wk1 and WK2 differ only in their number.
+        respelled = text + name[len(text) :] if fold(name).startswith(fold(text)) else name
+        is_pattern = respelled == name and fnmatch.fnmatchcase(fold(name), fold(text))
+        if is_pattern or _matches(respelled, text):
+            found[name] = respelled
+    if not found or len(set(map(fold, found))) < len(found):
+        return table, text  # Where case matters, the exact spelling decides.
+    return table.rename(columns=found), list(found.values())
