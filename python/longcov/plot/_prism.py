@@ -1,4 +1,4 @@
-"""The partial-regression-on-intervenors scatterplot matrix of Zimmerman (2000)."""
+"""The partial-regression-on-intervenors scatterplot matrix (PRISM)."""
 
 from __future__ import annotations
 
