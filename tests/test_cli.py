@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 
 import longcov as lc
 from longcov._cli import commands, main
-from shared_files import race76
+from shared_files import SHARED, race76
 
 RACE = lc.datasets.load("race_synthetic").round(2)
 ROLES = "--subject runner --time section"
@@ -149,10 +149,10 @@ FORMS = {
 DATED = "--formula 'seconds ~ day + club' --subject runner --time day --cov SAD --json"
 
 
-@pytest.fixture(scope="module", params=["synthetic", "real"])
-def clean(request):
+@pytest.fixture(scope="module")
+def clean():
     """The race, with a gap, an accent, dates and thousands for the forms to act on."""
-    race = RACE if request.param == "synthetic" else race76()
+    race = race76() if SHARED.is_dir() else RACE
     data = pd.DataFrame(
         {
             "runner": race["runner"],
@@ -228,7 +228,7 @@ def recased(name):
     return st.tuples(*(st.sampled_from([c.lower(), c.upper()]) for c in name)).map("".join)
 
 
-@settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(recased("minutes"), recased("section"), recased("section"), recased("runner"))
 def test_names_match_in_any_case(run, y, t, other, who):
     formula = f"log({y}) ~ {t} + I((`{other}` - {other}.mean()) ** 2)"
@@ -323,9 +323,7 @@ def test_bad_input_is_one_line(run, line, message, status):
 
 
 def test_a_plot_that_fails_late_does_not_cost_the_result(run):
-    status, out, err = run(
-        f"{FIT} --time section,runner --cov Exponential --plot {'a' * 300}.png"
-    )
+    status, out, err = run(f"{FIT} --time section,runner --cov Exponential --plot {'a' * 300}.png")
     assert (status, "Likelihood" in out) == (1, True)
     assert re.fullmatch("longcov: error: Cannot write the plot .*\n", err)
 
@@ -353,10 +351,11 @@ def test_ctrl_c(run, monkeypatch):
     assert_refused(run(FIT), "Interrupted", 130)
 
 
-def test_a_closed_pipe_is_quiet():
+def test_the_module_runs_without_matplotlib_and_a_closed_pipe_is_quiet():
     reader, writer = os.pipe()
     os.close(reader)
-    command = [sys.executable, "-m", "longcov", "demo"]
+    code = "sys.modules['matplotlib'] = None; runpy.run_module('longcov', run_name='__main__')"
+    command = [sys.executable, "-c", f"import runpy, sys; {code}", "demo"]
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=False)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,7 +22,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Each point is a refit, so a side has few; they are denser near the top.
-_STEPS = np.array([0.08, 0.2, 0.35, 0.52, 0.75, 1.0])
+_STEPS = np.array([0.1, 0.25, 0.45, 0.7, 1.0])
+# How far past a limit to go: the first of these that stays in the parameter's range.
+_BEYOND = np.array([1.5, 1.3, 1.15, 1.05, 1.01, 0.999])
+
+
+class _Scale(NamedTuple):
+    name: Any
+    forth: Any
+    back: Any
+
+
+_LINEAR, _LOGARITHMIC = _Scale("linear", np.positive, np.positive), _Scale("log", np.log, np.exp)
 
 
 def likelihood_profile(
@@ -59,22 +70,27 @@ def likelihood_profile(
         limits = np.sort(domain.report(profile.limits(z)))
     if not limits[0] < limits[1]:
         raise ModelError(f"{parameter} rounds to {best:g} throughout. Use another unit of time.")
-    x, heights = _trace(profile, domain, best, limits, estimate.llf)
+    is_wide = not domain.contains(np.array(0.0)) and 0 < 15 * limits[0] < limits[1]
+    scale = _LOGARITHMIC if is_wide else _LINEAR
+    knots, heights = _trace(profile, domain, scale, best, limits)
+    heights -= estimate.llf
 
     ax = style.axes(ax)
-    fine = np.interp(np.linspace(0, len(x) - 1, 20 * len(x) - 19), np.arange(len(x)), x)
-    curve, floor = PchipInterpolator(x, heights), -1.1 * z * z
-    ax.plot(fine, curve(fine), **style.line(0))
+    fine = np.unique(np.linspace(knots[:-1], knots[1:], 21))
+    x, curve, floor = scale.back(fine), PchipInterpolator(knots, heights), -1.1 * z * z
+    ax.set_xscale(scale.name)
+    ax.plot(x, curve(fine), **style.line(0))
     (top,) = ax.plot(best, 0, **style.points(0), clip_on=False)
-    inside = fine.clip(*limits)
-    band = ax.fill_between(inside, floor, curve(inside), color=style.COLOURS[0], alpha=0.12, lw=0)
+    inside = x.clip(*limits)
+    roof = curve(scale.forth(inside))
+    band = ax.fill_between(inside, floor, roof, color=style.COLOURS[0], alpha=0.12, lw=0)
     ax.axhline(-z * z / 2, color=style.GREY, linestyle="--", lw=0.9)
     ax.set(xlim=(x[0], x[-1]), ylim=(floor, max(heights.max(), 0) + 0.2 * z * z))
-    if x[0] > 0 and best > 10 * x[0] and x[-1] > 10 * best:
-        ax.set_xscale("log")
     # Enough digits to tell the limits apart.
     digits = 3 + max(int(np.log10(np.abs(x).max() / np.ptp(x))), 0)
-    shown = [f"{value:.{digits}g}".replace("-", "−") for value in (best, *limits)]
+    shown = [
+        f"{value:.{digits}g}".replace("-", "−").replace("inf", "∞") for value in (best, *limits)
+    ]
     entries = [
         (f"Estimate {shown[0]}", top),
         (f"{100 * level:g}% interval {shown[1]} to {shown[2]}", band),
@@ -99,23 +115,23 @@ def _parameter_number(estimate: Estimate, parameter: str) -> int:
 
 
 def _trace(
-    profile: Profile, domain: Domain, best: float, limits: Floats, top: float
+    profile: Profile, domain: Domain, scale: _Scale, best: float, limits: Floats
 ) -> tuple[Floats, Floats]:
-    """Evaluate the profile from the estimate to a little past each limit, within the range."""
-    reaches = limits - best
-    known = np.abs(reaches[np.isfinite(reaches)]).max(initial=abs(best))
-    reaches = np.where(np.isinf(reaches), np.sign(reaches) * 4 * known, reaches)
-    heights = {best: 0.0}
+    """Return points on `scale`, from the estimate to a little past each limit, and their llf."""
+    centre = scale.forth(best)
+    reaches = scale.forth(limits) - centre
+    known = np.abs(reaches[np.isfinite(reaches)]).max(initial=0) or abs(centre) or 1.0
+    reaches = np.where(np.isinf(reaches), np.sign(reaches) * 2 * known, reaches)
+    knots = [centre]
     # An estimate on the boundary has only one side.
     for reach in reaches[np.abs(reaches) > 1e-6 * np.ptp(reaches)]:
-        ends = best + reach * np.array([1.5, 1.3, 1.15, 1.05, 1.0, 0.999])
-        end = next(iter(ends[domain.contains(ends)]), best)
-        values = best + (end - best) * _STEPS
-        if 0 < 10 * best < end < 1e4 * best:  # Even steps would stride over a long tail's top.
-            values = best * (end / best) ** _STEPS
-        for value in progress(values, len(values), "Profile"):
+        beyond = _BEYOND[domain.contains(scale.back(centre + reach * _BEYOND))]
+        knots += list(centre + reach * np.append(_STEPS, beyond[:1]))
+    heights = {}
+    for knot in progress(knots, len(knots), "Profile"):
+        if domain.contains(value := np.array(scale.back(knot))):
             with np.errstate(all="ignore"):
-                stored = float(domain.store(np.array(value)))
-            heights[float(value)] = profile.llf(stored) - top
+                stored = float(domain.store(value))
+            heights[knot] = profile.llf(stored)
     x, y = np.array(sorted(heights.items())).T
     return x[np.isfinite(y)], y[np.isfinite(y)]
