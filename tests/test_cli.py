@@ -328,6 +328,11 @@ def test_a_plot_that_fails_late_does_not_cost_the_result(run):
     assert re.fullmatch("longcov: error: Cannot write the plot .*\n", err)
 
 
+def test_rows_are_counted_from_one(run):
+    save("runner,s1,s2\n7,50,51\n8,52,inf\n9,49,55\n")
+    assert_refused(run(f"fit saved.csv {MODEL} --cov cs --wide s"), "counted from 1: 2[.]")
+
+
 def test_a_missing_extra_is_named(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert_refused(run(f"{FIT} --plot a.png"), r"pip install.*\[plot\]")

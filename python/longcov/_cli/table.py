@@ -24,8 +24,10 @@ def fit_arguments(options: Namespace) -> dict[str, Any]:
     """Return every argument of `fit` but the structure."""
     table = read_table(options.file, **{name: getattr(options, name) for name in _READING})
     table = table.rename(columns=str)
+    rows = np.arange(1, len(table) + 1)
     if options.wide:
         table = _lengthen(table, options)
+    table.index = rows.repeat(len(table) // max(len(rows), 1))  # Messages cite the file's rows.
     spellings = Spellings(table.columns)
     arguments: dict[str, Any] = {"formula": spellings.formula(options.formula)}
     if options.random is not None:

@@ -33,6 +33,7 @@ _FLAGS = {
     r"\bstart=(?=\.)": "--start",
     r"Pass an ordered categorical: .*": 'List them in order with --visits "first,second,...".',
     r"`time` and `value`": "--time and --wide NAME=COLUMNS",
+    r" in these rows:": " in these rows of data, counted from 1:",
     r"`columns`": "--wide",
     r"`(subject|times)`": r"--\1",
 }
