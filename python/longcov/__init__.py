@@ -1,6 +1,6 @@
 """Fast linear models for longitudinal data with correlated errors. Start with `fit`."""
 
-from longcov import datasets, linalg
+from longcov import classical, datasets, linalg, plot
 from longcov._choice.comparison import compare, lr_test
 from longcov._choice.order import OrderSelection, select_order
 from longcov._choice.score import random_intercept_test, score_test
@@ -26,6 +26,8 @@ from longcov._data.reshape import to_long
 from longcov._errors import ConvergenceWarning, DataError, ModelError
 from longcov._files.read import read_table
 from longcov._inference.outcome import TestResult
+from longcov._many.bootstrap import Bootstrap, bootstrap
+from longcov._many.fit_many import fit_many
 from longcov._model import Model, fit
 from longcov._results.fit import Fit
 from longcov._simulate import simulate
@@ -39,6 +41,7 @@ __all__ = [
     "GAR1",
     "LEAR",
     "SAD",
+    "Bootstrap",
     "BoxCoxClock",
     "CompoundSymmetry",
     "ConvergenceWarning",
@@ -65,11 +68,15 @@ __all__ = [
     "TestResult",
     "Toeplitz",
     "Unstructured",
+    "bootstrap",
+    "classical",
     "compare",
     "datasets",
     "fit",
+    "fit_many",
     "linalg",
     "lr_test",
+    "plot",
     "random_intercept_test",
     "read_table",
     "score_test",

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 T = TypeVar("T")
+# Work that ends within this many seconds draws no bar.
+_DELAY = 0.2
 
 
 def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
@@ -15,4 +17,4 @@ def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
         return items
     from tqdm import tqdm
 
-    return tqdm(items, total=total, desc=label, leave=False, delay=0.2)
+    return tqdm(items, total=total, desc=label, leave=False, delay=_DELAY)

@@ -22,7 +22,7 @@ from longcov._model import fit
 from longcov._progress import progress
 from longcov._report import Report
 from longcov._results.fit import Fit, plain
-from longcov._results.notes import _failure, describe_data
+from longcov._results.notes import describe_data, failure_note
 
 # The reduced model of Zimmerman, Núñez-Antón and El Barmi (1998), with the digits that they print.
 _PRINTED = {
@@ -57,7 +57,7 @@ def run_demo(options: Namespace) -> Outcome:
         "are those that the paper prints. It rounds them, so the last digits differ.",
     }
     report = Report("Beside the published fit", facts, {"Estimates": table})
-    return Outcome(f"{result.summary()}\n\n{report}", _failure(result._estimate))
+    return Outcome(f"{result.summary()}\n\n{report}", failure_note(result._estimate))
 
 
 def run_fit(options: Namespace) -> Outcome:
@@ -72,7 +72,7 @@ def run_fit(options: Namespace) -> Outcome:
     else:
         text = str(result.summary(**inference))
     return Outcome(
-        text, _failure(result._estimate), lambda: pictures.save_fit(options.plot, result)
+        text, failure_note(result._estimate), lambda: pictures.save_fit(options.plot, result)
     )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from longcov._cli.arguments import UsageError, listed
 from longcov._cli.names import Spellings, find, fold
 from longcov._data.formula import split_formula
-from longcov._data.reshape import _matches, to_long
+from longcov._data.reshape import is_like, to_long
 from longcov._data.table import column, is_categorical, parse_numbers
 from longcov._errors import DataError, first_few
 from longcov._files.read import read_table
@@ -105,7 +105,7 @@ def _visit_columns(table: pd.DataFrame, text: str, subject: str | None) -> tuple
         # One spelling of the prefix lets wk1 and WK2 differ only in their number.
         respelled = text + name[len(text) :] if fold(name).startswith(fold(text)) else name
         is_pattern = respelled == name and fnmatch.fnmatchcase(fold(name), fold(text))
-        if is_pattern or _matches(respelled, text):
+        if is_pattern or is_like(respelled, text):
             found[name] = respelled
     if not found or len(set(map(fold, found))) < len(found):
         return table, text  # Where case matters, the exact spelling decides.

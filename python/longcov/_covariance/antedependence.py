@@ -128,7 +128,7 @@ class AD(Structure):
             return super().correlation(theta, pairs)
         p = len(self._orders)
         lattice = Lattice(p, *self._pairs)
-        table = tabulate(lattice.correlations, theta, p * p, lattice.pull_back)
+        table = tabulate(lattice.correlations, theta, p * p, lattice.pull_back, batched=True)
         return table[pairs.later.visit * p + pairs.earlier.visit]
 
     def orders(self, visits: int) -> tuple[int, ...]:

@@ -28,22 +28,51 @@ def regressions(covariance: Floats, orders: Sequence[int] | None = None) -> tupl
 
 def from_regressions(phi: Floats, innovations: Floats) -> Floats:
     """Invert `regressions`, with leading batch axes."""
+    return _recomposed(phi, innovations)[1]
+
+
+def _recomposed(phi: Floats, innovations: Floats) -> tuple[Floats, Floats]:
+    """Return T⁻¹ and Σ, with leading batch axes."""
     inverse = np.linalg.inv(np.eye(phi.shape[-1]) - phi)
-    return (inverse * innovations[..., None, :]) @ np.swapaxes(inverse, -1, -2)
+    return inverse, (inverse * innovations[..., None, :]) @ np.swapaxes(inverse, -1, -2)
 
 
 def cholesky_coupling(deviations: Floats, later: Ints, earlier: Ints) -> Coupling:
     """Keep a whole matrix positive definite. Its parameters are the entries (later, earlier)."""
     fixed = (deviations, later, earlier)
     domains = [POSITIVE if same else REAL for same in later == earlier]
-    return Coupling(domains, partial(_entries, *fixed), partial(_inner, *fixed), separable=(0,))
+    mix, unmix, pull_back = (partial(each, *fixed) for each in (_entries, _inner, _pull_back))
+    return Coupling(domains, mix, unmix, (0,), pull_back)
+
+
+def _square(entries: Floats, later: Ints, earlier: Ints) -> Floats:
+    p = later.max() + 1
+    square = np.zeros((*entries.shape[:-1], p, p))
+    square[..., later, earlier] = entries
+    return square
+
+
+def _factors(inner: Floats, later: Ints, earlier: Ints) -> tuple[Floats, Floats]:
+    phi = _square(inner * (later != earlier), later, earlier)
+    return _recomposed(phi, inner[..., later == earlier])
 
 
 def _entries(deviations: Floats, later: Ints, earlier: Ints, inner: Floats) -> Floats:
-    square = np.zeros((*inner.shape[:-1], len(deviations), len(deviations)), dtype=inner.dtype)
-    square[..., later, earlier] = inner
-    scaled = from_regressions(np.tril(square, -1), np.diagonal(square, axis1=-2, axis2=-1))
+    scaled = _factors(inner, later, earlier)[1]
     return scaled[..., later, earlier] * (deviations[later] * deviations[earlier])
+
+
+def _pull_back(
+    deviations: Floats, later: Ints, earlier: Ints, inner: Floats, slopes: Floats
+) -> Floats:
+    # dΣ = T⁻¹ dφ Σ + its transpose + T⁻¹ dD T⁻ᵀ.
+    inverse, scaled = _factors(inner, later, earlier)
+    lower = _square(slopes * (deviations[later] * deviations[earlier]), later, earlier)
+    left = np.swapaxes(inverse, -1, -2) @ (lower + np.swapaxes(lower, -1, -2))
+    in_phi, in_innovations = left @ scaled, left @ inverse / 2
+    return np.where(
+        later == earlier, in_innovations[..., later, later], in_phi[..., later, earlier]
+    )
 
 
 def _inner(deviations: Floats, later: Ints, earlier: Ints, entries: Floats) -> Floats:
@@ -75,27 +104,25 @@ class Lattice:
         self.lags = range(1, self.lag.max() + 1)
 
     def correlations(self, partials: Floats) -> Floats:
-        """Return the correlation matrix, flattened."""
+        """Return the correlation matrix, flattened. Leading axes are a batch, here and below."""
         factor = np.linalg.inv(self._rotate(partials)[1][-1][0])
-        return (factor @ factor.T).ravel()
+        return (factor @ np.swapaxes(factor, -1, -2)).reshape(*partials.shape[:-1], -1)
 
     def pull_back(self, partials: Floats, slopes: Floats) -> Floats:
         """Turn slopes in the correlations into slopes in the partial correlations."""
         by_lag, states = self._rotate(partials)
         factor = np.linalg.inv(states[-1][0])
-        slopes = slopes.reshape(factor.shape)
-        in_forward = -factor.T @ (slopes + slopes.T) @ factor @ factor.T
-        in_backward = np.zeros_like(factor)
-        gradient = np.zeros(by_lag.shape[:2])
+        slopes, transposed = slopes.reshape(factor.shape), np.swapaxes(factor, -1, -2)
+        in_forward = -transposed @ (slopes + np.swapaxes(slopes, -1, -2)) @ factor @ transposed
+        in_backward, gradient = np.zeros_like(factor), np.zeros(by_lag.shape[:-1])
         for k in reversed(self.lags):
-            forward, backward = states[k]
-            in_angle = -(in_forward[k:] * backward + in_backward[k:] * forward[k:]).sum(axis=1)
-            gradient[k, k:] = in_angle / (1 - by_lag[k, k:, 0] ** 2)
-            in_forward[k:], in_backward[k - 1 : -1] = _turn(
-                in_forward[k:], in_backward[k:], by_lag[k, k:]
-            )
-            in_backward[-1] = 0
-        return gradient[self.lag, self.later]
+            (forward, backward), own = states[k], by_lag[..., k, k:, :]
+            ahead, behind = in_forward[..., k:, :], in_backward[..., k:, :]
+            in_angle = -(ahead * backward + behind * forward[..., k:, :]).sum(axis=-1)
+            gradient[..., k, k:] = in_angle / (1 - own[..., 0] ** 2)
+            ahead[:], in_backward[..., k - 1 : -1, :] = _turn(ahead, behind, own)
+            in_backward[..., -1, :] = 0
+        return gradient[..., self.lag, self.later]
 
     def partials(self, correlation: Floats) -> Floats:
         """Invert `correlations`."""
@@ -106,13 +133,17 @@ class Lattice:
         return partials
 
     def _rotate(self, partials: Floats) -> tuple[Floats, list[tuple[Floats, Floats]]]:
-        by_lag = np.zeros((len(self.lags) + 1, self.visits, 1))
-        by_lag[self.lag, self.later, 0] = partials
-        states = [(np.eye(self.visits), np.eye(self.visits))]
+        batch, p = partials.shape[:-1], self.visits
+        by_lag = np.zeros((*batch, len(self.lags) + 1, p, 1))
+        by_lag[..., self.lag, self.later, 0] = partials
+        identity = np.broadcast_to(np.eye(p), (*batch, p, p))
+        states = [(identity, identity)]
         for k in self.lags:
             forward, backward = states[-1]
-            turned, backward = _turn(forward[k:], backward[:-1], by_lag[k, k:])
-            states.append((np.vstack([forward[:k], turned]), backward))
+            turned, backward = _turn(
+                forward[..., k:, :], backward[..., :-1, :], by_lag[..., k, k:, :]
+            )
+            states.append((np.concatenate([forward[..., :k, :], turned], axis=-2), backward))
         return by_lag, states
 
 

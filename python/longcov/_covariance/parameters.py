@@ -61,6 +61,9 @@ class Coupling:
     #: The parameters that depend on their own inner variable alone. Fixing any other drops the
     #: coupling.
     separable: tuple[int, ...] = ()
+    #: For a large block, a quicker derivative: from rows of inner variables and of slopes in the
+    #: stored values, to slopes in the inner variables.
+    pull_back: Callable[[Floats, Floats], Floats] | None = None
 
 
 def linear_coupling(

@@ -31,6 +31,8 @@ class Table:
     pull_back: PullBack
     arguments: Ints
     slots: slice
+    #: Whether both functions take a leading batch axis.
+    batched: bool
 
 
 @dataclass(eq=False)
@@ -118,7 +120,11 @@ def append(theta: Traced, *numbers: float) -> Traced:
 
 
 def tabulate(
-    function: Callable[[Floats], Floats], theta: Traced, size: int, pull_back: PullBack
+    function: Callable[[Floats], Floats],
+    theta: Traced,
+    size: int,
+    pull_back: PullBack,
+    batched: bool = False,
 ) -> Traced:
     """Return ``function(theta)``, `size` values for indexing, where `function` is any code."""
     if not isinstance(theta, Vector):
@@ -126,7 +132,7 @@ def tabulate(
     recording = theta.recording
     slots = recording.new_inputs(size)
     place = slice(recording.n_inputs - size, recording.n_inputs)
-    recording.tables.append(Table(function, pull_back, theta.slots, place))
+    recording.tables.append(Table(function, pull_back, theta.slots, place, batched))
     return Vector(recording, slots)
 
 

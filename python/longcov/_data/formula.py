@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
+import importlib
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from types import ModuleType
 from typing import Any
 
 import formulaic
@@ -33,6 +37,17 @@ class Terms:
         """Every column that the terms read."""
         return list(dict.fromkeys(name for names in self.reads.values() for name in names))
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A module does not pickle, but its name does.
+        modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
+        others = {k: v for k, v in self.context.items() if k not in modules}
+        return vars(self) | {"context": (others, modules)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        others, modules = state["context"]
+        imported = {name: importlib.import_module(each) for name, each in modules.items()}
+        vars(self).update(state, context=others | imported)
+
 
 def split_formula(formula: str) -> tuple[Any, Any]:
     """Return the responses and the mean's terms of ``"y ~ x"``."""
@@ -45,6 +60,12 @@ def split_formula(formula: str) -> tuple[Any, Any]:
 def one_sided(formula: str) -> Any:
     """Return the terms of a formula without a response, such as ``"1 + years"``."""
     return _one_part(_parse(_text(formula)), formula)
+
+
+def right_side(formula: str) -> str:
+    """Return the text of the mean, from a formula whose response may be left out."""
+    parts = re.fullmatch(r"(?:(?:`[^`]*`|[^`~])*~)?(.*)", _text(formula), re.DOTALL)
+    return parts[1] if parts else formula
 
 
 def _text(formula: object) -> str:
@@ -71,8 +92,22 @@ def _one_part(part: Any, formula: str) -> Any:
     return part
 
 
-def bind_terms(formula: Any, columns: Collection[Any]) -> Terms:
-    """Resolve each name in `formula` to a column or to something in the caller's scope."""
+def caller_scope(formula: str, random: str | None, columns: Collection[Any]) -> Terms:
+    """Collect the caller's names that a model uses, for a process that cannot see the caller."""
+    context: dict[str, Any] = {}
+    for side in (*split_formula(formula), *([] if random is None else [one_sided(random)])):
+        with contextlib.suppress(DataError):  # A table that lacks a column says so in its own fit.
+            context |= bind_terms(side, columns).context
+    return Terms(None, {}, frozenset(), context)
+
+
+def bind_term(term: Any, columns: Collection[Any]) -> Terms:
+    """Bind one term as a formula of its own."""
+    return bind_terms(formulaic.SimpleFormula([term]), columns)
+
+
+def bind_terms(formula: Any, columns: Collection[Any], scope: Terms | None = None) -> Terms:
+    """Resolve each name in `formula` to a column, or to something in `scope` or the caller's."""
     reads: dict[str, tuple[str, ...]] = {}
     declared: set[str] = set()
     context: dict[str, Any] = {}
@@ -85,6 +120,8 @@ def bind_terms(formula: Any, columns: Collection[Any]) -> Terms:
             for name, role in _names(factor.expr):
                 if role == "quoted" or (role != "called" and name in columns):
                     used.append(name)
+                elif scope is not None and name in scope.context:
+                    context[name] = scope.context[name]
                 elif name not in TRANSFORMS:
                     context[name] = _from_caller(name, role, columns)
                 if role == "factor" and name in columns:

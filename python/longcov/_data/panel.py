@@ -87,6 +87,13 @@ class Panel:
     def n_dropped(self) -> int:
         return len(self.used) - len(self.index)
 
+    @property
+    def coefficient_names(self) -> list[str]:
+        """A name for each coefficient, one response after another."""
+        if len(self.response_names) == 1:
+            return self.column_names
+        return [f"{y}:{x}" for y in self.response_names for x in self.column_names]
+
     @cached_property
     def sizes(self) -> Ints:
         """The number of rows of each subject."""

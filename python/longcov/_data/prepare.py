@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.design import build_design, build_responses
-from longcov._data.formula import bind_terms, one_sided, split_formula
+from longcov._data.formula import Terms, bind_terms, one_sided, split_formula
 from longcov._data.panel import Panel
 from longcov._data.table import (
     as_frame,
@@ -40,14 +40,15 @@ def prepare(
     group: Hashable | None = None,
     weights: Hashable | None = None,
     random: str | None = None,
+    scope: Terms | None = None,
 ) -> Panel:
     """Drop the rows with a missing value in any column used, check the rest, and sort them.
 
     Repeated times are kept: an analysis that cannot take them calls `Panel.refuse_repeats`.
     """
     frame = as_frame(data)
-    left, mean = (bind_terms(side, frame.columns) for side in split_formula(formula))
-    effects = None if random is None else bind_terms(one_sided(random), frame.columns)
+    left, mean = (bind_terms(side, frame.columns, scope) for side in split_formula(formula))
+    effects = None if random is None else bind_terms(one_sided(random), frame.columns, scope)
     times = list(time) if isinstance(time, list | tuple) else [time]
     if not times:
         raise ModelError("time must name at least one column.")
@@ -159,6 +160,17 @@ def _add_columns(
     table.update({key: frame.iloc[:, j].array for j, key in enumerate(keys)})
     named = all(isinstance(name, str) for name in frame.columns)
     return keys, list(frame.columns) if named else keys
+
+
+def evaluate_response(terms: Terms, frame: pd.DataFrame) -> Floats:
+    """Return one response's value in every row, NaN where a column that it reads is missing."""
+    columns = {name: column(frame, name) for name in terms.columns}
+    used, values = _usable_rows(columns), np.full(len(frame), np.nan)
+    present = {name: each[used] for name, each in columns.items()}
+    responses, y = build_responses(terms, present, int(used.sum()))
+    require_finite(y, responses.names, frame.index[used])
+    values[used] = y[:, 0]
+    return values
 
 
 def read_weights(values: pd.Series, index: pd.Index) -> Floats:

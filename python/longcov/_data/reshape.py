@@ -121,7 +121,7 @@ def _check_subjects(ids: pd.Series) -> None:
 
 def _select(frame: pd.DataFrame, wanted: Any, subject: Hashable | None) -> list[Hashable]:
     if isinstance(wanted, str):
-        names = [name for name in frame.columns if name != subject and _matches(str(name), wanted)]
+        names = [name for name in frame.columns if name != subject and is_like(str(name), wanted)]
         if not names:
             raise DataError(
                 f"No column matches {wanted!r}. The columns are {first_few(frame.columns, 30)}."
@@ -135,7 +135,7 @@ def _select(frame: pd.DataFrame, wanted: Any, subject: Hashable | None) -> list[
     return names
 
 
-def _matches(name: str, pattern: str) -> bool:
+def is_like(name: str, pattern: str) -> bool:
     if name.startswith(pattern):
         last, following = pattern[-1:], name[len(pattern) :][:1]
         # A prefix ends where a word does: y takes y1, y_end and yEnd, but not year.

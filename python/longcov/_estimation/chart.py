@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from longcov._covariance.covariance import by_domain
 from longcov._covariance.domains import Logarithm
+from longcov._covariance.parameters import Coupling
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats
 
@@ -27,7 +27,7 @@ class Chart:
     def __init__(self, problem: Problem) -> None:
         parameters = problem.covariance.parameters
         self.free, self.held = problem.free, problem.held
-        self.scale = 1.0
+        self.scale: float | Floats = 1.0
         is_held = ~np.isnan(self.held)
         self.couplings = [
             (at, coupling)
@@ -54,8 +54,8 @@ class Chart:
             self.start = self._scaled(self.start, 1 / float(first))
         self.start[is_held] = self.held[is_held]
 
-    def rescaled(self, factor: float) -> Chart:
-        """Return the chart whose variances are `factor` times this one's."""
+    def rescaled(self, factor: float | Floats) -> Chart:
+        """Return the chart whose variances are `factor` times this one's; a column has one per point."""
         chart = copy.copy(self)
         chart.scale = self.scale * factor
         return chart
@@ -69,8 +69,7 @@ class Chart:
         inner, slopes = self._inner(point)
         gradient = np.where(np.isnan(self.held), gradient * self._scale_slopes, 0)
         for at, coupling in self.couplings:
-            jacobian = _jacobian(coupling.mix, inner[:, at])
-            gradient[:, at] = (jacobian * gradient[:, None, at]).sum(axis=2)
+            gradient[:, at] = _pull_back(coupling, inner[:, at], gradient[:, at])
         return gradient[:, self.free] * slopes
 
     def tangents(self, point: Floats) -> Floats:
@@ -78,7 +77,7 @@ class Chart:
         (inner,), (slopes,) = self._inner(point[None])
         jacobian = np.eye(len(inner))
         for at, coupling in self.couplings:
-            jacobian[at, at] = _jacobian(coupling.mix, inner[None, at])[0]
+            jacobian[at, at] = _pull_back(coupling, inner[None, at], jacobian[at, at]).T
         return slopes[:, None] * jacobian[self.free] * self._scale_slopes * np.isnan(self.held)
 
     def coordinates(self, stored: Floats) -> Floats:
@@ -117,10 +116,9 @@ class Chart:
     def _stored(self, inner: Floats) -> Floats:
         for at, coupling in self.couplings:
             inner[:, at] = coupling.mix(inner[:, at])
-        stored = inner if self.scale == 1 else self._scaled(inner, self.scale)
-        return np.where(np.isnan(self.held), stored, self.held)
+        return np.where(np.isnan(self.held), self._scaled(inner, self.scale), self.held)
 
-    def _scaled(self, stored: Floats, factor: float) -> Floats:
+    def _scaled(self, stored: Floats, factor: float | Floats) -> Floats:
         return stored * np.where(self._multiplied, factor, 1) + np.log(factor) * self._shifted
 
     @property
@@ -128,6 +126,9 @@ class Chart:
         return np.where(self._multiplied, self.scale, 1)
 
 
-def _jacobian(mix: Callable[[Floats], Floats], inner: Floats) -> Floats:
-    """The derivatives of `mix` by a complex step: (batch, inner variables, stored values)."""
-    return mix(inner[:, None, :] + 1j * _COMPLEX_STEP * np.eye(inner.shape[1])).imag / _COMPLEX_STEP
+def _pull_back(coupling: Coupling, inner: Floats, slopes: Floats) -> Floats:
+    """Turn rows of slopes in the stored values into slopes in the inner variables."""
+    if coupling.pull_back is not None:
+        return coupling.pull_back(inner, slopes)
+    moved = coupling.mix(inner[:, None, :] + 1j * _COMPLEX_STEP * np.eye(inner.shape[1]))
+    return (moved.imag @ slopes[..., None])[..., 0] / _COMPLEX_STEP

@@ -10,7 +10,7 @@ from longcov._types import Floats
 # if it had this much. An eigenvalue below _FLAT is then within the error of differencing.
 _LEAST_INFORMATION = 1e-2
 _FLAT = 2e-7
-_LONGEST_STEP = 3.0
+LONGEST_STEP = 3.0
 
 
 class Curvature:
@@ -49,4 +49,4 @@ class Curvature:
         if self.is_finite and not self.is_maximum and abs(lengths[0]) < 1:
             lengths[0] = np.copysign(1, slopes[0])  # Leave a saddle even where it is level.
         step = self._directions @ lengths
-        return step / max(1, np.abs(step).max(initial=0) / _LONGEST_STEP), gain
+        return step / max(1, np.abs(step).max(initial=0) / LONGEST_STEP), gain

@@ -12,7 +12,7 @@ from longcov._likelihood.problem import Problem
 from longcov._types import Flags, Floats
 
 # Central differences of the exact gradient then err by about 1e-8 from either cause.
-_DIFFERENCE_STEP = 1e-4
+DIFFERENCE_STEP = 1e-4
 _NUMBERS_PER_BATCH = 500_000
 
 
@@ -89,7 +89,7 @@ class Objective:
             # The chart's own curvature is left out: it is multiplied by a gradient that vanishes.
             tangents = self.chart.tangents(point)[moving]
             return self.by_visit.observed(self.chart.values(point[None])[0], tangents)
-        steps = _DIFFERENCE_STEP * np.eye(len(point))[moving]
+        steps = DIFFERENCE_STEP * np.eye(len(point))[moving]
         points = np.vstack([point + steps, point - steps])
         widest = max((len(each.domains) for _, each in self.chart.couplings), default=1)
         pieces = np.array_split(points, 1 + len(points) * widest**2 // _NUMBERS_PER_BATCH)
@@ -98,5 +98,5 @@ class Objective:
         # Beside the edge of the parameter space, one side has to do.
         above = np.where(np.isfinite(above), above, 2 * gradient - below)
         below = np.where(np.isfinite(below), below, 2 * gradient - above)
-        information = (below - above)[:, moving] / (2 * _DIFFERENCE_STEP)
+        information = (below - above)[:, moving] / (2 * DIFFERENCE_STEP)
         return (information + information.T) / 2

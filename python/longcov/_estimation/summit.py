@@ -16,7 +16,7 @@ _MOST_STEPS = 60
 # A point is a maximum if Newton's method could add less than this to the log-likelihood.
 _CONVERGED_GAIN = 1e-6
 # It is polished further until the gain is below the first of these, or the step below the second.
-_POLISHED_GAIN, _POLISHED_STEP = 1e-13, 2e-7
+POLISHED_GAIN, _POLISHED_STEP = 1e-13, 2e-7
 # A coordinate with less information than this may be on its way to a boundary.
 _WEAK = 0.2
 # An unbounded likelihood gains at least 1/2 for each factor of e by which a variance falls.
@@ -100,7 +100,7 @@ def climb(objective: Objective, point: Floats, at_kink: Flags | None = None) -> 
 
 
 def _is_polished(gain: float, last_gain: float, step: Floats) -> bool:
-    if gain < _POLISHED_GAIN:
+    if gain < POLISHED_GAIN:
         return True
     # Once a maximum is reached, a gain that stops shrinking is rounding error.
     return gain < _CONVERGED_GAIN and (np.abs(step).max() < _POLISHED_STEP or gain > last_gain / 4)
@@ -115,6 +115,16 @@ def _information(objective: Objective, point: Floats, gradient: Floats, moving: 
         return np.full((moving.sum(), moving.sum()), np.nan)
 
 
+def near_an_edge(chart: Chart, point: Floats, moving: Flags, curvature: Curvature) -> list[int]:
+    """The coordinates that may belong on an edge: those close to one, or hardly informed."""
+    found = []
+    for j, information in zip(np.flatnonzero(moving), np.abs(curvature.diagonal), strict=True):
+        close = [information * (point[j] - edge) ** 2 < 1e-3 for edge in chart.domains[j].edges]
+        if any(close) or (close and information < _WEAK):
+            found.append(int(j))
+    return found
+
+
 def _better_edge(
     objective: Objective, point: Floats, value: float, moving: Flags, curvature: Curvature
 ) -> tuple[int, float, bool] | None:
@@ -124,11 +134,8 @@ def _better_edge(
     is left alone: it is unidentified, not on the boundary.
     """
     tolerance = _CONVERGED_GAIN / 10
-    for j, information in zip(np.flatnonzero(moving), curvature.diagonal, strict=True):
-        edges = np.array(objective.chart.domains[j].edges)
-        near = (np.abs(information) * (point[j] - edges) ** 2 < 1e-3).any()
-        if not len(edges) or not (near or abs(information) < _WEAK):
-            continue
+    for j in near_an_edge(objective.chart, point, moving, curvature):
+        edges = objective.chart.domains[j].edges
         inside = [0.5, point[j] / 2]
         trials = np.tile(point, (len(edges) + len(inside), 1))
         trials[:, j] = [*edges, *inside]

@@ -48,7 +48,7 @@ def autoregression(estimate: Estimate, group: Any) -> pd.DataFrame:
 
 def _matrices(estimate: Estimate, times: Any, group: Any) -> tuple[Matrices, pd.Index]:
     panel = estimate.problem.panel
-    axis, number = panel.axis, _group_number(panel, group)
+    axis, number = panel.axis, group_number(panel, group)
     frame = None if times is None else _as_table(panel, times)
     if frame is None:
         positions = axis.visit_positions
@@ -65,7 +65,7 @@ def _matrices(estimate: Estimate, times: Any, group: Any) -> tuple[Matrices, pd.
     return Matrices(estimate.problem.covariance, sites, np.arange(len(positions))[None]), labels
 
 
-def _group_number(panel: Panel, group: Any) -> int:
+def group_number(panel: Panel, group: Any) -> int:
     if panel.groups is None:
         if group is not None:
             raise ModelError("This fit has no covariance groups, so leave out group=.")

@@ -42,6 +42,14 @@ class Sampling:
     joint: Callable[[Floats], tuple[float, float]]
 
 
+def check_sampling(ddf: str, vcov: str) -> tuple[str, str]:
+    """Return both choices in their usual letter case, or refuse them."""
+    ddf, vcov = str(ddf).lower(), str(vcov).upper().replace("MODEL", "model")
+    check_choice("ddf", ddf, DDF)
+    check_choice("vcov", vcov, VCOV)
+    return ddf, vcov
+
+
 class Samplings:
     """Makes each choice when it is first asked for."""
 
@@ -51,9 +59,7 @@ class Samplings:
         self._sandwiches: dict[str, Sandwich] = {}
 
     def __call__(self, ddf: str, vcov: str) -> Sampling:
-        ddf, vcov = str(ddf).lower(), str(vcov).upper().replace("MODEL", "model")
-        check_choice("ddf", ddf, DDF)
-        check_choice("vcov", vcov, VCOV)
+        ddf, vcov = check_sampling(ddf, vcov)
         if (ddf, vcov) not in self._made:
             self._made[ddf, vcov] = self._make(ddf, vcov)
         return self._made[ddf, vcov]

@@ -22,14 +22,23 @@ def reported(estimate: Estimate) -> Floats:
     return np.where(estimate.unidentified, np.nan, values)
 
 
-def theta_table(estimate: Estimate, level: float, method: str) -> pd.DataFrame:
+def theta_table(estimate: Estimate, method: str, level: float) -> pd.DataFrame:
     """Tabulate each parameter, with a note on those that have no standard error."""
+    columns, names = theta_columns(estimate, method, level), estimate.problem.covariance.names
+    table = pd.DataFrame(columns, names, ["estimate", "se", "lower", "upper"])
+    held = ~np.isnan(estimate.problem.held)
+    flags = [held, estimate.on_boundary, estimate.unidentified, estimate.at_kink]
+    table["note"] = np.select(flags, ["fixed", "boundary", "unidentified", "kink"], "")
+    return table
+
+
+def theta_columns(estimate: Estimate, method: str, level: float) -> Floats:
+    """Each parameter's estimate, standard error and limits."""
     check_choice("method", method, ("wald", "profile"))
     covariance, held = estimate.problem.covariance, ~np.isnan(estimate.problem.held)
     z = -float(special.ndtri((1 - confidence_level(level)) / 2))
-    flags = [held, estimate.on_boundary, estimate.unidentified, estimate.at_kink]
-    notes = np.select(flags, ["fixed", "boundary", "unidentified", "kink"], "")
-    spread = np.where(notes == "", np.linalg.norm(estimate.stored_root, axis=1), np.nan)
+    irregular = held | estimate.on_boundary | estimate.unidentified | estimate.at_kink
+    spread = np.where(irregular, np.nan, np.linalg.norm(estimate.stored_root, axis=1))
     if method == "wald":
         limits = _wald_limits(estimate, z * spread)
     elif not estimate.converged:
@@ -40,8 +49,7 @@ def theta_table(estimate: Estimate, level: float, method: str) -> pd.DataFrame:
             limits[:, j] = Profile(estimate, int(j)).limits(z)
     lower, upper = np.sort(covariance.report(limits)[0], axis=0)
     se = spread * np.abs(covariance.report(estimate.stored)[1])
-    columns = {"estimate": reported(estimate), "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame({**columns, "note": notes}, covariance.names)
+    return np.transpose([reported(estimate), se, lower, upper])
 
 
 def _wald_limits(estimate: Estimate, reach: Floats) -> Floats:

@@ -21,6 +21,7 @@ from longcov._types import Flags, Floats
 
 # Student's t is normal to ten digits here, and some versions of SciPy go no further.
 MOST_DF = 1e10
+T_COLUMNS = ["estimate", "se", "df", "t", "p", "lower", "upper"]
 
 
 def in_basis(basis: Basis, rows: Floats) -> tuple[Floats, Flags]:
@@ -47,20 +48,30 @@ def t_quantile(df: Floats, level: float | Floats) -> Floats:
     return -special.stdtrit(np.minimum(df, MOST_DF), (1 - level) / 2)
 
 
-def t_table(
-    sampling: Sampling, contrasts: Floats, estimable: Flags, index: pd.Index, level: float
-) -> pd.DataFrame:
-    """Estimate and test each contrast; those that are not `estimable` give NaN."""
-    contrasts = contrasts[estimable]
+def coefficient_contrasts(basis: Basis) -> tuple[Floats, Flags]:
+    """Each of the user's flattened coefficients as a contrast, and whether it is not aliased."""
+    responses = basis.least_squares.shape[1]
+    return in_basis(basis, np.eye(responses * len(basis.kept)))[0], np.tile(basis.kept, responses)
+
+
+def t_columns(sampling: Sampling, contrasts: Floats, estimable: Flags, level: float) -> Floats:
+    """Estimate and test each contrast, as `T_COLUMNS`; those not `estimable` give NaN."""
+    table, contrasts = np.full((len(contrasts), len(T_COLUMNS)), np.nan), contrasts[estimable]
     value = contrasts @ sampling.estimate.gamma.ravel("F")
     se, df = np.sqrt(variances(contrasts, sampling.covariance).clip(0)), sampling.df(contrasts)
     with np.errstate(all="ignore"):
         t = value / se
     p = 2 * special.stdtr(np.minimum(df, MOST_DF), -np.abs(t))
     half = se * t_quantile(df, confidence_level(level))
-    table = np.full((len(index), 7), np.nan)
-    table[estimable] = np.column_stack([value, se, df, t, p, value - half, value + half])
-    return pd.DataFrame(table, index, ["estimate", "se", "df", "t", "p", "lower", "upper"])
+    table[estimable] = np.transpose([value, se, df, t, p, value - half, value + half])
+    return table
+
+
+def t_table(
+    sampling: Sampling, contrasts: Floats, estimable: Flags, index: pd.Index, level: float
+) -> pd.DataFrame:
+    """Label `t_columns`."""
+    return pd.DataFrame(t_columns(sampling, contrasts, estimable, level), index, T_COLUMNS)
 
 
 def warn_not_estimable(names: Any) -> None:

@@ -70,6 +70,13 @@ class Likelihood:
             gram += more[1]
         return logdet, gram
 
+    def slopes_of_sums(self, stored: Floats, weight: float, a: Floats) -> Floats:
+        """Return the gradient of weight × Σ ln|V| + tr(A × the cross-products)."""
+        gradient = self.parts[0].gradient(stored, weight, a, self.threads)
+        for part in self.parts[1:]:
+            gradient += part.gradient(stored, weight, a, self.threads)
+        return gradient
+
     def batches(self, stored: Floats) -> Iterator[Ints]:
         """Yield the rows of `stored` that are in the parameter space, a call's worth at a time."""
         numbers = (self.basis.rank + self.n_responses) ** 2 + stored.shape[1]
@@ -114,9 +121,7 @@ class Likelihood:
         self, stored: Floats, a: Floats, residual: Floats, profiled: bool
     ) -> Floats:
         r, covariance = self.n_responses, self.covariance
-        gradient = self.parts[0].gradient(stored, r, a, self.threads)
-        for part in self.parts[1:]:
-            gradient += part.gradient(stored, r, a, self.threads)
+        gradient = self.slopes_of_sums(stored, r, a)
         if covariance.has_responses and not profiled:
             inverse = np.linalg.inv(covariance.response_matrix(stored))
             slope = (self.dof * inverse - inverse @ residual @ inverse) * (2 - np.eye(r))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from longcov._covariance.tracing import Recording, Traced, Vector
+from longcov._covariance.tracing import Recording, Table, Traced, Vector
+from longcov._data.basis import row_blocks
 from longcov._errors import ModelError
 from longcov._likelihood.core import core
 from longcov._likelihood.rows import Rows
@@ -47,8 +48,11 @@ class Part:
     def gradient(self, stored: Floats, weight: float, a: Floats, threads: int) -> Floats:
         slopes = self.engine.gradient(self._inputs(stored), weight, a, threads)
         for table in self.recording.tables:
-            for values, row in zip(stored, slopes, strict=True):
-                row[table.arguments] += table.pull_back(values[table.arguments], row[table.slots])
+            for rows in _calls(table, len(stored)):
+                arguments = stored[rows, table.arguments]
+                slopes[rows, table.arguments] += table.pull_back(
+                    arguments, slopes[rows, table.slots]
+                )
         return slopes[:, : stored.shape[1]]
 
     def _inputs(self, stored: Floats) -> Floats:
@@ -59,9 +63,16 @@ class Part:
         inputs[:, : stored.shape[1]] = stored
         inputs[:, list(recording.fixed_inputs)] = list(recording.fixed_inputs.values())
         for table in recording.tables:
-            for row in inputs:
-                row[table.slots] = table.function(row[table.arguments])
+            for rows in _calls(table, len(stored)):
+                inputs[rows, table.slots] = table.function(inputs[rows, table.arguments])
         return inputs
+
+
+def _calls(table: Table, batch: int) -> Iterable[int | slice]:
+    """The rows of a batch that each call of a table's function takes."""
+    if not table.batched:
+        return range(batch)
+    return row_blocks(batch, 1 + (table.slots.stop - table.slots.start) // 16)
 
 
 #: Whatever a part needs that the responses do not change has been worked out; this does the rest.

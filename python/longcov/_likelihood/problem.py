@@ -115,6 +115,11 @@ class Problem:
             self.covariance, self.basis, parts, self.n_rows, self.log_weights, reml, self.threads
         )
 
+    def using(self, parts: Sequence[Summand]) -> Problem:
+        """Give a new problem parts that exist already, and return it."""
+        vars(self)["likelihood"] = self.likelihood_of(parts)
+        return self
+
     def all_rows(self, purpose: str) -> Panel:
         """Return the panel, for a purpose that needs every row in memory."""
         return self.panel
@@ -123,9 +128,7 @@ class Problem:
         """Return the problem with one more parameter held. It shares this one's engines."""
         held = self.held.copy()
         held[parameter] = stored
-        problem = replace(self, held=held)
-        vars(problem)["likelihood"] = self.likelihood
-        return problem
+        return replace(self, held=held).using(self.likelihood.parts)
 
     def stored_values(self, values: Mapping[str, float], what: str) -> Floats:
         """Place named values among all the parameters, with NaN for those not named."""

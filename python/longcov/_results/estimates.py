@@ -11,7 +11,7 @@ import pandas as pd
 from longcov._estimation.estimate import Estimate
 from longcov._inference import fitted_covariance, theta
 from longcov._inference.sampling import Samplings
-from longcov._inference.wald import for_each_response, in_basis
+from longcov._inference.wald import coefficient_contrasts, for_each_response
 from longcov._types import Flags, Floats
 
 
@@ -28,8 +28,8 @@ class Estimates:
         """Each coefficient's contrast, whether it is not aliased, and its label."""
         panel, basis = self._problem.panel, self._problem.basis
         names = pd.Index(panel.column_names)
-        rows, labels = for_each_response(np.eye(len(names)), names, panel.response_names)
-        return in_basis(basis, rows)[0], np.tile(basis.kept, len(panel.response_names)), labels
+        labels = for_each_response(np.empty((0, 0)), names, panel.response_names)[1]
+        return *coefficient_contrasts(basis), labels
 
     def _by_coefficient(self, values: Floats) -> Any:
         panel = self._problem.panel
@@ -90,7 +90,7 @@ class Estimates:
             Columns ``estimate, se, lower, upper, note``. The note says why a standard error is
             missing: "fixed", "boundary", "unidentified", or a "kink" in the likelihood.
         """
-        return theta.theta_table(self._estimate, level, method)
+        return theta.theta_table(self._estimate, method, level)
 
     def covariance(self, times: Any = None, group: Any = None) -> pd.DataFrame:
         """Return a subject's whole covariance matrix at weight 1.

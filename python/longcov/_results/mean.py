@@ -61,8 +61,7 @@ class MeanInference(Estimates):
         TestResult
             An F test. For a single row, ``details`` has its ``estimate``, ``se`` and ``t``.
         """
-        labels = self._coefficients[2]
-        names = [":".join(each) if labels.nlevels > 1 else each for each in labels]
+        names = self._problem.panel.coefficient_names
         return wald.linear_test(self._sampling(ddf, vcov), L, value, names)
 
     def anova(self, type: int = 3, ddf: str | None = None, vcov: str = "model") -> pd.DataFrame:

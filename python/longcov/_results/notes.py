@@ -65,7 +65,7 @@ def notes(estimate: Estimate) -> list[str]:
     def listed(flags: Flags) -> str:
         return ", ".join(np.array(covariance.names)[flags])
 
-    found = [_failure(estimate), _rounding(estimate)]
+    found = [failure_note(estimate), _rounding(estimate)]
     if not problem.basis.kept.all():
         aliased = ", ".join(np.array(problem.panel.column_names)[~problem.basis.kept])
         found.append(f"Aliased with earlier columns or empty in the data, and so NaN: {aliased}.")
@@ -85,13 +85,13 @@ def notes(estimate: Estimate) -> list[str]:
 
 def warn_of_trouble(estimate: Estimate) -> None:
     """Raise the notes that must not wait for a summary."""
-    if failure := _failure(estimate):
+    if failure := failure_note(estimate):
         warn(failure, ConvergenceWarning)
     if rounding := _rounding(estimate):
         warn(rounding)
 
 
-def _failure(estimate: Estimate) -> str:
+def failure_note(estimate: Estimate) -> str:
     if estimate.converged:
         return ""
     return (

@@ -11,7 +11,7 @@ import numpy as np
 from longcov._data.times import format_label
 from longcov._errors import ModelError, first_few, unknown
 from longcov._estimation.estimate import Estimate
-from longcov._inference.fitted_covariance import _group_number
+from longcov._inference.fitted_covariance import group_number
 from longcov._likelihood.matrices import Entries
 from longcov._options import generator
 from longcov._results.fit import Fit
@@ -83,7 +83,7 @@ class View:
         self._rng = generator(seed)
         self._one_group = group is not None or panel.groups is None
         if group is not None:
-            number = _group_number(panel, group)
+            number = group_number(panel, group)
             self.residuals = self.residuals[panel.group_rows(number)]
             panel = panel.take_subjects(np.arange(*panel.group_starts[number : number + 2]))
             self.notes.append(f"{panel.group_name} = {format_label(group)}")

@@ -1,0 +1,1 @@
+"""Many fits at once: of responses, of data sets, and of resamples."""

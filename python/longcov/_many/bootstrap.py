@@ -1,0 +1,220 @@
+"""The bootstrap, by subject or from the fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._choice.pairing import estimate_of
+from longcov._data.panel import Panel
+from longcov._errors import ConvergenceWarning, ModelError, check_choice, warn
+from longcov._estimation.estimate import Estimate
+from longcov._inference.theta import reported
+from longcov._likelihood.problem import Options
+from longcov._many.refits import FAULTS, Outcome, attempt, attempt_responses, responses_per_job
+from longcov._many.runner import pieces, run_jobs
+from longcov._options import confidence_level, generator, whole_number
+from longcov._report import Report
+from longcov._results.fit import Fit
+from longcov._types import Floats
+
+MAX_REFITS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """The outcome of `bootstrap`.
+
+    Attributes
+    ----------
+    draws : pandas.DataFrame
+        A row per refit and a column per figure; all NaN where the refit failed.
+    estimates : pandas.Series
+        The same figures for the original fit.
+    failures : pandas.Series
+        Why each failed refit failed, by its row.
+    kind : str
+        "subject" or "parametric".
+    """
+
+    __module__ = "longcov"
+
+    draws: pd.DataFrame
+    estimates: pd.Series
+    failures: pd.Series
+    kind: str
+
+    @property
+    def n_failed(self) -> int:
+        """The number of refits that failed."""
+        return len(self.failures)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate, se, lower, upper``, and ``failed``: the refits without a value.
+        """
+        tail, draws = (1 - confidence_level(level)) / 2, self.draws
+        limits = {"lower": draws.quantile(tail), "upper": draws.quantile(1 - tail)}
+        return pd.DataFrame(
+            {"estimate": self.estimates, "se": draws.std(), **limits, "failed": draws.isna().sum()}
+        )
+
+    def _report(self) -> Report:
+        facts = {
+            "Kind": self.kind,
+            "Refits": f"{len(self.draws):,}, of which {self.n_failed:,} failed",
+        }
+        causes = [
+            f"{count} failed: {cause}"
+            for cause, count in self.failures.value_counts().head().items()
+        ]
+        return Report("Bootstrap", facts, {"Percentile intervals, 95%": self.summary()}, causes)
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+
+def bootstrap(
+    fit: Fit,
+    n: int = 1000,
+    *,
+    kind: str = "subject",
+    statistic: Callable[[Fit], Any] | None = None,
+    seed: int | np.random.Generator | None = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> Bootstrap:
+    """Refit a model to many resamples, on all cores.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit that converged.
+    n : int, default 1000
+        The number of resamples.
+    kind : {"subject", "parametric"}, default "subject"
+        Draw whole subjects with replacement, within each covariance group; or draw new responses
+        from the fitted model.
+    statistic : callable, optional
+        Takes a `Fit`, and returns the number, dict or Series to keep. By default, `params` and
+        `theta` are kept.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result, on any number of cores.
+    threads, executor
+        As for `fit_many`.
+
+    Returns
+    -------
+    Bootstrap
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any refit failed.
+    """
+    estimate = estimate_of(fit)
+    check_choice("kind of bootstrap", kind, ("subject", "parametric"))
+    panel = estimate.problem.all_rows("The bootstrap")
+    if whole_number("n", n, 1) > MAX_REFITS:
+        raise ModelError(f"n is {n:,}, but the limit is {MAX_REFITS:,}.")
+    if not estimate.converged:
+        raise ModelError("The bootstrap needs a fit that converged, and this one did not.")
+    if kind == "subject" and panel.n_subjects < 2:
+        raise ModelError("One subject cannot be resampled. Use kind='parametric'.")
+    work = _Work(estimate, statistic)
+    if statistic is None:
+        names = [*panel.coefficient_names, *estimate.problem.covariance.names]
+        estimates = pd.Series(work.figures(estimate), names)
+    else:
+        estimates = pd.Series(statistic(fit), dtype=float)
+
+    seeds = generator(seed).integers(2**63, size=n)
+    task, most = (
+        (work.by_subject, 16) if kind == "subject" else (work.parametric, responses_per_job(panel))
+    )
+    jobs = [partial(task, seeds[at.start : at.stop]) for at in pieces(n, most)]
+    results = run_jobs(jobs, n, executor, threads, "Bootstrap")
+    draws, failures = np.full((n, len(estimates)), np.nan), {}
+    for j, result in enumerate(results):
+        if isinstance(result, str) or len(result) != len(estimates):
+            failures[j] = result if isinstance(result, str) else "The statistic changed its length."
+        else:
+            draws[j] = result
+    if failures:
+        warn(
+            f"{len(failures)} of {n} refits failed, so the intervals rest on the others. The first "
+            f"cause: {next(iter(failures.values()))}",
+            ConvergenceWarning,
+        )
+    table = pd.DataFrame(draws, columns=estimates.index)
+    return Bootstrap(table, estimates, pd.Series(failures, dtype=object), kind)
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """The fit that every job starts from; its methods are the jobs."""
+
+    estimate: Estimate
+    statistic: Callable[[Fit], Any] | None
+
+    @property
+    def _options(self) -> Options:
+        # The bound structure keeps what the data settled, such as LEAR's distances.
+        problem = self.estimate.problem
+        return replace(problem.options, structure=problem.covariance.structure, threads=1)
+
+    def by_subject(self, seeds: Floats) -> list[Floats | str]:
+        makers = (partial(_resample, self.estimate.problem.panel, seed) for seed in seeds)
+        return [
+            self.figures(attempt(each, self._options, near=self.estimate.stored)) for each in makers
+        ]
+
+    def parametric(self, seeds: Floats) -> list[Floats | str]:
+        panel = self.estimate.problem.panel
+        drawn = np.array([self.estimate.draw(generator(seed)) for seed in seeds])
+        if len(panel.response_names) > 1:
+            outcomes = [attempt(partial(replace, panel, y=y), self._options) for y in drawn]
+        else:
+            names = panel.response_names * len(seeds)
+            outcomes = attempt_responses(panel, self._options, "auto", drawn[..., 0], names)
+        return [self.figures(each) for each in outcomes]
+
+    def figures(self, refit: Outcome) -> Floats | str:
+        """What is kept of a refit, or why it failed."""
+        if isinstance(refit, str):
+            return refit
+        if not refit.converged:
+            return refit.optimization.message
+        kept = refit.problem.basis.kept
+        if (kept != self.estimate.problem.basis.kept).any():
+            return "The resample lacks a cell or a level, which changes what the coefficients mean."
+        if self.statistic is None:
+            return np.append(np.where(kept, refit.beta.T, np.nan), reported(refit))
+        try:
+            return pd.Series(self.statistic(Fit(refit)), dtype=float).to_numpy()
+        except FAULTS as error:
+            return str(error)
+
+
+def _resample(panel: Panel, seed: int) -> Panel:
+    rng = generator(seed)
+    drawn = [rng.choice(subjects, len(subjects)) for _, subjects in panel.subjects_by_group()]
+    return panel.take_subjects(np.sort(np.concatenate(drawn)))
