@@ -6,6 +6,7 @@
 
 namespace longcov::bindings {
 
+void bind_bayes(py::module_& module);
 void bind_engines(py::module_& module);
 void bind_markov(py::module_& module);
 
@@ -32,6 +33,7 @@ bool supports_avx2() {
 PYBIND11_MODULE(LONGCOV_MODULE, module) {
   module.attr("LANES") = kLanes;
   module.def("supports_avx2", &supports_avx2);
+  bind_bayes(module);
   bind_engines(module);
   bind_markov(module);
 }

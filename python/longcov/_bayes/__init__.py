@@ -1,0 +1,1 @@
+"""Bayesian antedependence, by Gibbs sampling."""

@@ -1,0 +1,67 @@
+"""What a posterior says in words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from longcov._bayes.problem import Problem
+from longcov._errors import first_few
+from longcov._results.notes import describe_times
+
+#: Above this R-hat the chains disagree. Short but sound runs often pass the stricter 1.01.
+MOST_R_HAT = 1.05
+# An inverse gamma has a variance only with more degrees of freedom than this.
+_HEAVY_TAILED = 4
+
+
+def describe(problem: Problem) -> dict[str, str]:
+    """The facts at the head of a posterior's report."""
+    panel, orders = problem.panel, problem.declared.orders
+    rows = f"{panel.n_rows:,} rows of {panel.n_subjects:,} subjects ({panel.subject_name})"
+    if panel.n_dropped:
+        rows += f"; {panel.n_dropped:,} rows dropped for missing values"
+    if (orders == problem.declared.visits).all():
+        order = "full (unstructured)"
+    elif (orders == problem.declared.visits.clip(max=orders.max())).all():
+        order = str(orders.max())
+    else:
+        order = ", ".join(map(str, orders))
+    return {
+        "Formula": str(panel.formula),
+        "Order": order,
+        "Prior": "flat" if problem.prior == type(problem.prior)() else repr(problem.prior),
+        "Data": rows,
+        **describe_times(panel.axis),
+    }
+
+
+def disagreement(r_hat: pd.Series) -> str:
+    """Name the parameters on which the chains disagree, worst first, if there are any."""
+    high = r_hat[r_hat > MOST_R_HAT].sort_values(ascending=False)
+    if high.empty:
+        return ""
+    return (
+        f"The chains disagree: R-hat is above {MOST_R_HAT} for {first_few(high.index)}, and "
+        f"reaches {high.iloc[0]:.2f}. Do not rely on these draws. Ask for more draws and warmup, "
+        "or use a lower order or a firmer prior."
+    )
+
+
+def notes(problem: Problem) -> list[str]:
+    """Plain statements of everything out of the ordinary in the design."""
+    labels, modelled, found = np.array(problem.layout.labels), problem.layout.visits, []
+    if not problem.basis.kept.all():
+        aliased = ", ".join(np.array(problem.panel.column_names)[~problem.basis.kept])
+        found.append(f"Aliased with earlier columns or empty in the data, and so NaN: {aliased}.")
+    if lost := ", ".join(np.delete(labels, modelled)):
+        found.append(
+            f"Nobody attended visit {lost}, so its parameters are unidentified and NaN. The visits "
+            "that depend on it are regressed on earlier ones instead."
+        )
+    if heavy := ", ".join(labels[modelled[problem.spare <= _HEAVY_TAILED]]):
+        found.append(
+            f"So few subjects inform visit {heavy} that a posterior mean or sd may not exist. "
+            "Rely on the intervals."
+        )
+    return found
