@@ -30,6 +30,8 @@ class Band {
     cells_.assign((size + 1) * (reach + 1), 0.0);
   }
 
+  Index reach() const { return reach_; }
+
   // Entry (i, j) is row(i)[j], for i - reach <= j <= i.
   double* row(Index i) { return cells_.data() + (i + 1) * reach_; }
   const double* row(Index i) const { return cells_.data() + (i + 1) * reach_; }

@@ -45,6 +45,7 @@ void Chain::draw_mean() {
   for (const Pattern& pattern : study_.patterns) {
     whitener_.set_pattern(pattern);
     for (Index k = pattern.blocks.begin; k < pattern.blocks.end; ++k) {
+      if (!study_.has_design[k]) continue;
       std::copy_n(study_.block(k), pattern.length * width, block_.data());
       whitener_.fill(block_.data(), width);
       add_gram(whitener_.whiten(block_.data(), width), pattern.length, width, gram_.data());
@@ -95,7 +96,7 @@ void Chain::add_products(const Pattern& pattern) {
 void Chain::add_residuals(Index visits) {
   double* e = residuals_.data();
   whitener_.fill(e, 1, noise_.data());
-  const Index reach = study_.max_order();
+  const Index reach = products_.reach();
   for (Index v = 0; v < visits; ++v) {
     const Index first = std::max<Index>(0, v - reach);
     add_multiple(products_.row(v) + first, e[v], e + first, v - first + 1);

@@ -24,6 +24,7 @@ struct Study {
   Indices phi_starts;             // Where each visit's coefficients start in a draw, and the end.
   std::vector<Pattern> patterns;  // From the longest to the shortest.
   Buffer<double> values;          // (blocks, visits, width), zero at visits not attended.
+  std::vector<bool> has_design;   // Whether each block's X is not all zero.
 
   Index visits() const { return length(orders); }
   Index rank() const { return width - 1; }
@@ -36,8 +37,9 @@ struct Study {
   // Writes y - X beta for the first `count` visits of block k.
   void residuals(Index k, Index count, const double* beta, double* out) const {
     const double* row = block(k);
+    const Index columns = has_design[k] ? rank() : 0;
     for (Index v = 0; v < count; ++v, row += width) {
-      out[v] = row[rank()] - inner_product(row, beta, rank());
+      out[v] = row[rank()] - inner_product(row, beta, columns);
     }
   }
 };

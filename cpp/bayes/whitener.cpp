@@ -21,7 +21,7 @@ void Whitener::set_pattern(const Pattern& pattern) {
   pattern_ = &pattern;
   const Indices& gaps = pattern.gaps;
   const Index count = length(gaps);
-  gap_precision_.reset(count, std::min(count, study_.max_order()));
+  gap_precision_.reset(count, std::min(count, weights_.reach()));
   if (count == 0) return;
   for (Index v = 0; v < pattern.length; ++v) {
     const Index before = gaps_before_[v];

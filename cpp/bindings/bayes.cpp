@@ -19,6 +19,14 @@ bayes::Pattern read_attendance(const std::int64_t* seen, Index visits) {
   return pattern;
 }
 
+bool has_design(const bayes::Study& study, Index k) {
+  const double* row = study.block(k);
+  for (Index v = 0; v < study.visits(); ++v, row += study.width) {
+    if (std::any_of(row, row + study.rank(), [](double x) { return x != 0; })) return true;
+  }
+  return false;
+}
+
 // orders: (visits), values: (blocks, visits, width), seen: (patterns, visits). Pattern k has
 // counts[k] subjects, and the blocks starts[k] to starts[k + 1].
 bayes::Study make_study(const Integers& orders, const Doubles& values, const Integers& seen,
@@ -34,7 +42,9 @@ bayes::Study make_study(const Integers& orders, const Doubles& values, const Int
   const Indices edges = to_indices(starts);
   require_starts(edges, values.shape(0));
 
-  bayes::Study study{values.shape(2), to_indices(orders), {values.shape(2) - 1}, {}, lend(values)};
+  bayes::Study study{
+      values.shape(2), to_indices(orders), {values.shape(2) - 1}, {}, lend(values), {}};
+  for (Index k = 0; k < study.blocks(); ++k) study.has_design.push_back(has_design(study, k));
   for (Index v = 0; v < visits; ++v) {
     require(0 <= study.orders[v] && study.orders[v] <= v, "an order is out of range");
     study.phi_starts.push_back(study.phi_starts.back() + study.orders[v]);

@@ -18,38 +18,44 @@ def diagnose(draws: Floats) -> tuple[Floats, Floats]:
     half = draws.shape[2] // 2
     size = 2 * draws.shape[1] * half
     scores = ndtri((np.arange(1, size + 1) - 3 / 8) / (size + 1 / 4))
+    squares, middle = float(scores @ scores), slice(size // 2 - 1, size // 2 + 1)
     ess, r_hat = np.empty((2, len(draws)))
     bulk, folded = np.empty((2, 2 * draws.shape[1], half))
     for j, chains in enumerate(draws):
         values = np.concatenate([chains[:, :half], chains[:, -half:]], axis=None)
         order = values.argsort()
         ordered = values[order]
-        distances = np.abs(ordered - (ordered[size // 2 - 1] + ordered[size // 2]) / 2)
+        distances = np.abs(ordered - ordered[middle].mean())
+        distances[middle] = 0  # These two tie; rounding must not rank them.
         bulk.ravel()[order] = scores
         # The distances fall and then rise, and a stable sort merges two such runs in one pass.
         folded.ravel()[order[distances.argsort(kind="stable")]] = scores
-        ess[j], r_hat[j] = _effective_size(bulk), max(_r_hat(bulk), _r_hat(folded))
+        within, pooled = _variances(bulk, squares)
+        folded_within, folded_pooled = _variances(folded, squares)
+        ess[j] = _effective_size(bulk, within, pooled)
+        r_hat[j] = np.sqrt(max(pooled / within, folded_pooled / folded_within))
     return ess, r_hat
 
 
-def _variances(chains: Floats) -> tuple[float, float]:
-    """The variance within chains, and the estimate of the posterior's that pools them."""
-    n, means = chains.shape[1], chains.mean(axis=1)
-    within = (np.square(chains).mean() - np.square(means).mean()) * n / (n - 1)
-    return within, within * (n - 1) / n + means.var(ddof=1)
+def _variances(scores: Floats, squares: float) -> tuple[float, float]:
+    """The variance within chains, and the estimate of the posterior's that pools them.
+
+    In any order, the scores sum to zero and their squares to `squares`.
+    """
+    chains, n = scores.shape
+    sums = scores.sum(axis=1)
+    between = float(sums @ sums) / n
+    within = (squares - between) / (chains * (n - 1))
+    return within, (within * (n - 1) + between / (chains - 1)) / n
 
 
-def _r_hat(chains: Floats) -> float:
-    within, pooled = _variances(chains)
-    return float(np.sqrt(pooled / within))
-
-
-def _effective_size(chains: Floats) -> float:
+def _effective_size(chains: Floats, within: float, pooled: float) -> float:
     n = chains.shape[1]
     padded = next_fast_len(2 * n, real=True)
-    spectra = rfft(chains - chains.mean(axis=1, keepdims=True), padded)
-    autocovariances = irfft((spectra.real**2 + spectra.imag**2).mean(axis=0), padded)[:n] / n
-    within, pooled = _variances(chains)
+    # Single precision is quicker, and its error is far below the estimate's own.
+    spectra = rfft((chains - chains.mean(axis=1, keepdims=True)).astype(np.float32), padded)
+    power = (spectra * spectra.conj()).real.sum(axis=0, dtype=float)
+    autocovariances = irfft(power, padded)[:n] / chains.size
     correlations = 1 - (within - autocovariances) / pooled
     correlations[0] = 1
     # Geyer's rule: sum the pairs of lags while they are positive, and let none exceed the last.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from longcov._bayes.prior import Prior
 from longcov._bayes.problem import Problem
 from longcov._errors import first_few
 from longcov._results.notes import describe_times
@@ -30,7 +31,7 @@ def describe(problem: Problem) -> dict[str, str]:
     return {
         "Formula": str(panel.formula),
         "Order": order,
-        "Prior": "flat" if problem.prior == type(problem.prior)() else repr(problem.prior),
+        "Prior": "flat" if problem.prior == Prior() else repr(problem.prior),
         "Data": rows,
         **describe_times(panel.axis),
     }
@@ -59,6 +60,8 @@ def notes(problem: Problem) -> list[str]:
             f"Nobody attended visit {lost}, so its parameters are unidentified and NaN. The visits "
             "that depend on it are regressed on earlier ones instead."
         )
+    if unseen := ", ".join(labels[modelled[~problem.blocks.seen.any(axis=0)]]):
+        found.append(f"Nobody attended visit {unseen}, so its parameters rest on the prior.")
     if heavy := ", ".join(labels[modelled[problem.spare <= _HEAVY_TAILED]]):
         found.append(
             f"So few subjects inform visit {heavy} that a posterior mean or sd may not exist. "

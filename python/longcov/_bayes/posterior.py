@@ -140,7 +140,11 @@ class Posterior:
         self, rows: Callable[..., Iterator[Floats]], statistic: str, level: float
     ) -> pd.DataFrame:
         check_choice("statistic", statistic, _STATISTICS)
-        level, layout, axis = confidence_level(level), self._problem.layout, self._problem.panel.axis
+        level, layout, axis = (
+            confidence_level(level),
+            self._problem.layout,
+            self._problem.panel.axis,
+        )
         matrix = np.full((len(layout.labels), len(layout.labels)), np.nan)
         draws = self._problem.split(self._inner)[1:]
         for v, row in zip(layout.visits, rows(layout, *draws), strict=True):

@@ -16,7 +16,7 @@ from longcov._bayes.layout import Layout
 from longcov._covariance.value import Value
 from longcov._data.basis import Basis
 from longcov._errors import ModelError, check_choice, first_few
-from longcov._types import Floats
+from longcov._types import Flags, Floats
 
 Numbers: TypeAlias = float | Sequence[float] | Mapping[str, float]
 
@@ -154,6 +154,14 @@ def _for_each(prior: Prior, field: str, names: list[str]) -> Floats:
     return np.full(len(names), given)
 
 
+def _means(prior: Prior, field: str, names: list[str], informed: Flags) -> Floats:
+    """As `_for_each`, but refuse a mean given by name to a parameter whose prior is flat."""
+    means, given = _for_each(prior, field, names), getattr(prior, field)
+    if isinstance(given, dict) and (idle := [n for n in given if not informed[names.index(n)]]):
+        raise ModelError(f"{field} does nothing to {first_few(idle)}: give it a finite sd too.")
+    return means
+
+
 def _require_one_each(field: str, given: Any, names: list[str]) -> None:
     if len(given) != len(names):
         raise ModelError(
@@ -178,8 +186,10 @@ class MeanPrior:
 
     @classmethod
     def of(cls, prior: Prior, basis: Basis, names: list[str]) -> MeanPrior:
-        offset = _for_each(prior, "beta_mean", names) - basis.inverse @ basis.least_squares[:, 0]
-        whitened = _prior_whitener(prior, basis, names) @ np.column_stack([basis.inverse, offset])
+        whitener = _prior_whitener(prior, basis, names)
+        means = _means(prior, "beta_mean", names, whitener.any(axis=0) | ~basis.kept)
+        offset = means - basis.inverse @ basis.least_squares[:, 0]
+        whitened = whitener @ np.column_stack([basis.inverse, offset])
         left, sizes, axes = np.linalg.svd(whitened[:, :-1])
         flat = np.zeros(basis.rank - len(sizes))
         shift = sizes * (left.T @ whitened[:, -1])
@@ -219,7 +229,7 @@ class CovariancePrior:
     @classmethod
     def of(cls, prior: Prior, layout: Layout) -> CovariancePrior:
         precision = _for_each(prior, "phi_sd", layout.phi_names) ** -2.0
-        shift = precision * _for_each(prior, "phi_mean", layout.phi_names)
+        shift = precision * _means(prior, "phi_mean", layout.phi_names, precision > 0)
         shape, rate = (_for_each(prior, name, layout.variance_names) for name in ("shape", "rate"))
         return cls(precision, shift, shape, rate)
 

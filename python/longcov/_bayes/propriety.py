@@ -36,7 +36,7 @@ def spare_subjects(
         flat_phi = covariance.precision[layout.coefficients_of(v)] == 0
         seen = blocks.seen[:, v]
         if covariance.rate[v] == 0:
-            complete = blocks.seen[:, window].all(axis=1)
+            complete = blocks.seen[:, window].sum(axis=1) == order + 1
             values = blocks.of_patterns(complete, window)
             _require_misfit(values, int(blocks.counts[complete].sum()), label)
 
