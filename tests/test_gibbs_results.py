@@ -87,7 +87,8 @@ def test_arviz_gets_the_draws_and_the_densities(posterior, arviz):
     np.testing.assert_allclose(data.log_likelihood["y"][1, 7], expected, rtol=1e-11)
     table = arviz.summary(data, kind="diagnostics", round_to="none")
     np.testing.assert_allclose(posterior.summary()["ess"], table["ess_bulk"], rtol=0.01)
-    np.testing.assert_allclose(posterior.summary()["r_hat"], table["r_hat"], rtol=1e-4)
+    # The two draws beside the median tie once folded, and ArviZ lets rounding rank them.
+    np.testing.assert_allclose(posterior.summary()["r_hat"], table["r_hat"], atol=0.25 / 600)
     assert not hasattr(posterior.to_arviz(), "log_likelihood")
 
 

@@ -32,8 +32,9 @@ def posterior(name, origin):
     ).summary()
 
 
+@functools.cache
 def scoring(origin):
-    options = {"cov": lc.AD(9), "method": "ml", "optimizer": "scoring"}
+    options = {"cov": lc.Unstructured(), "method": "ml", "optimizer": "scoring"}
     return lc.fit(CUBIC, table("race", origin), subject="id", time="t", **options)
 
 
