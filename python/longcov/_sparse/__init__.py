@@ -1,0 +1,1 @@
+"""Cheruvu and Albert's least-squares estimator of nonstationarity, for sparse data."""

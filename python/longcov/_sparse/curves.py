@@ -1,0 +1,168 @@
+"""A clock as a regression curve: the decay, −ln correlation, of some pairs of times.
+
+A *point* holds the coordinates that least squares moves. They are of order 1 in any unit of time.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from longcov._covariance.clocks import Clock, StepClock
+from longcov._covariance.continuous import SAD
+from longcov._covariance.domains import Logarithm
+from longcov._covariance.points import Pairs
+from longcov._covariance.sample import Sample
+from longcov._types import Flags, Floats
+
+#: A correlation below e^−14, or 1e-6, is zero for any purpose.
+VANISHED = 14.0
+_STEP = 1e-5
+
+
+class StepCurve:
+    """A step clock. Each coordinate is one step's own rate, so the decay is linear in them.
+
+    That makes a correlation of 1 an ordinary bound, even in the first step, where ρ and the
+    ``w[k]`` break down.
+    """
+
+    def __init__(self, clock: StepClock, sample: Sample, pairs: Pairs) -> None:
+        self.clock = clock
+        self.parameters = SAD(clock).parameters(sample)
+        spent = self._time_spent(pairs)
+        crossings = np.count_nonzero(spent, axis=0)
+        #: The mean time that a pair spends in each step.
+        self._unit = np.where(crossings, spent.sum(axis=0) / crossings.clip(1), sample.gap)
+        self._design = spent / self._unit
+        self._shortest = self._design.min(axis=0, where=spent > 0, initial=1)
+        self.lower, self.upper = np.zeros(len(self._unit)), np.full(len(self._unit), np.inf)
+        self.starts = np.outer([1, 0.1, 4], sample.rate() * self._unit)
+
+    def over(self, pairs: Pairs) -> StepCurve:
+        """The same curve, for other pairs."""
+        curve = copy.copy(self)
+        curve._design = self._time_spent(pairs) / self._unit
+        return curve
+
+    def decay(self, points: Floats) -> Floats:
+        """(points, pairs)."""
+        return points @ self._design.T
+
+    def slopes(self, points: Floats) -> Floats:
+        """The derivatives of `decay`: (points, pairs, coordinates)."""
+        return np.broadcast_to(self._design, (len(points), *self._design.shape))
+
+    def stored(self, point: Floats) -> Floats:
+        """ρ as stored, then the clock's parameters."""
+        rates = np.where(point * self._shortest > VANISHED, np.inf, point / self._unit)
+        with np.errstate(all="ignore"):
+            ratios = np.where(rates == rates[0], 1, rates / rates[0])
+            return np.append(np.log(rates[0]), ratios[1:])
+
+    def stored_slopes(self, point: Floats) -> Floats:
+        """The derivatives of `stored`: (parameters, coordinates)."""
+        point = point.clip(1e-100)
+        rates = point / self._unit
+        slopes = np.diag(rates / rates[0] / point)
+        slopes[1:, 0] = -rates[1:] / rates[0] / point[0]
+        return slopes
+
+    def on_boundary(self, point: Floats) -> Flags:
+        """The coordinates that stand for a correlation of 1 or 0."""
+        return (point == 0) | (point * self._shortest > VANISHED)
+
+    def restart(self, point: Floats) -> Floats:
+        """A start for data like those that gave `point`, clear of the plateau at correlation 0."""
+        # Not on a bound either, where a step that the data say nothing about would seem to rest.
+        return point.clip(1e-3, 2)
+
+    def _time_spent(self, pairs: Pairs) -> Floats:
+        # A clock that stops at a break measures the time spent before it.
+        before = [StepClock([end]).decay(0.0, [0.0], pairs) for end in self.clock.breaks or ()]
+        return np.diff([*before, pairs.distance], axis=0, prepend=0).T
+
+
+class SmoothCurve:
+    """Any other clock, in the coordinates that it offers to the likelihood's optimiser."""
+
+    def __init__(self, clock: Clock, sample: Sample, pairs: Pairs) -> None:
+        self.clock, self._pairs = clock, pairs
+        self.parameters = SAD(clock).parameters(sample)
+        self._coupling = clock.coupling(sample)
+        inner = np.array([each.start for each in self.parameters])
+        self._domains = [each.domain for each in self.parameters]
+        self._typical = np.array([each.typical for each in self.parameters])
+        if self._coupling:
+            inner, self._domains = self._coupling.unmix(inner), list(self._coupling.domains)
+            self._typical[:] = [not isinstance(each, Logarithm) for each in self._domains]
+        self.lower, self.upper = np.transpose([each.bounds for each in self._domains])
+        start = [d.to_free(inner[j], self._typical[j]) for j, d in enumerate(self._domains)]
+        self.starts = np.array([start])
+
+    def over(self, pairs: Pairs) -> SmoothCurve:
+        """The same curve, for other pairs."""
+        curve = copy.copy(self)
+        curve._pairs = pairs
+        return curve
+
+    def decay(self, points: Floats) -> Floats:
+        """(points, pairs); NaN outside the parameter space."""
+        with np.errstate(all="ignore"):
+            return np.array(
+                [self.clock.decay(each[0], each[1:], self._pairs) for each in self.stored(points)]
+            )
+
+    def slopes(self, points: Floats) -> Floats:
+        """The derivatives of `decay`: (points, pairs, coordinates)."""
+        return _differences(self.decay, points)
+
+    def stored(self, point: Floats) -> Floats:
+        """ρ as stored, then the clock's parameters."""
+        inner = np.empty_like(point)
+        for j, domain in enumerate(self._domains):
+            inner[..., j] = domain.from_free(point[..., j], self._typical[j])[0]
+        return self._coupling.mix(inner) if self._coupling else inner
+
+    def stored_slopes(self, point: Floats) -> Floats:
+        """The derivatives of `stored`: (parameters, coordinates)."""
+        return _differences(self.stored, point)
+
+    def on_boundary(self, point: Floats) -> Flags:
+        """The coordinates at their limits, and ρ's if every correlation is 0 or every one is 1."""
+        (decay,) = self.decay(point[None])
+        flags = (point <= self.lower) | (point >= self.upper)
+        flags[0] |= decay.min() > VANISHED or decay.max() < 1e-9
+        return flags
+
+    def restart(self, point: Floats) -> Floats:
+        """A start for data like those that gave `point`, clear of any plateau."""
+        return point if np.abs(point - self.starts[0]).max() < 3 else self.starts[0]
+
+
+Curve: TypeAlias = StepCurve | SmoothCurve
+
+
+def curve_of(clock: Clock, sample: Sample, pairs: Pairs) -> Curve:
+    """Return the curve of a clock that is bound to the data."""
+    if isinstance(clock, StepClock):
+        return StepCurve(clock, sample, pairs)
+    return SmoothCurve(clock, sample, pairs)
+
+
+def _differences(function: Callable[[Floats], Floats], points: Floats) -> Floats:
+    """Central differences on a new last axis; from one side at the edge of the parameter space."""
+    slopes = []
+    for step in _STEP * np.eye(points.shape[-1]):
+        above, below = function(points + step), function(points - step)
+        with np.errstate(invalid="ignore"):
+            change = (above - below) / 2
+            if not np.isfinite(change).all():
+                here = function(points)
+                one_sided = np.where(np.isfinite(above), above - here, here - below)
+                change = np.where(np.isfinite(change), change, one_sided)
+        slopes.append(np.nan_to_num(change / _STEP, posinf=0, neginf=0))
+    return np.stack(slopes, axis=-1)

@@ -1,0 +1,168 @@
+"""The result of `nonstationarity`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._covariance.clocks import StepClock
+from longcov._covariance.points import Pairs, Points
+from longcov._data.table import column
+from longcov._data.times import TimeAxis
+from longcov._inference.outcome import TestResult
+from longcov._report import Report
+from longcov._sparse.band import Band
+from longcov._sparse.estimate import Estimate
+from longcov._types import Floats
+
+_MOST_ROWS_SHOWN = 40
+
+
+class Nonstationarity:
+    """An estimate of the nonstationarity function W, as `nonstationarity` returns it."""
+
+    __module__ = "longcov"
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        knots: Points,
+        band: Band | None,
+        facts: dict[str, str],
+        notes: list[str],
+    ) -> None:
+        self._estimate, self._knots, self._band = estimate, knots, band
+        self._facts, self._notes = facts, notes
+
+    @property
+    def theta(self) -> pd.Series:
+        """``rho``, then the clock's parameters, named as in `SAD`; NaN where unidentified."""
+        return self.theta_table()["estimate"].rename("theta")
+
+    @property
+    def correlations(self) -> pd.Series:
+        """The fitted correlation between neighbouring times, in order, labelled by the later."""
+        return self.correlation_table()["estimate"].rename("correlation")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a minimum of the sum of squares."""
+        return self._estimate.converged
+
+    @property
+    def band(self) -> pd.DataFrame | None:
+        """The simultaneous band for W, or None without a bootstrap.
+
+        Its columns are ``estimate``, ``lower`` and ``upper``. A step clock has a row per step,
+        labelled by the time at which it starts; any other, a row per time of a grid.
+        """
+        if self._band is None:
+            return None
+        times = self._band.times
+        columns = {"lower": self._band.lower, "upper": self._band.upper}
+        index = self._axis.index_of(times.positions)
+        return pd.DataFrame({"estimate": self._estimate.speed(times), **columns}, index)
+
+    @property
+    def stationarity(self) -> TestResult | None:
+        """The bootstrap's test that W is constant, or None without a bootstrap.
+
+        ``p`` is the least 1 − level at which the band excludes W = 1 somewhere, with W taken
+        relative to its first value. ``statistic`` is the fewest refits on one side of 1 at any
+        time, ``df`` the number of times compared, and ``details["failed"]`` the refits left out.
+        """
+        return None if self._band is None else self._band.test
+
+    def W(self, t: Any) -> Any:
+        """Evaluate the nonstationarity function: the speed at which correlation decays.
+
+        Parameters
+        ----------
+        t : scalar or array_like
+            Times like those of the data: numbers, dates or visit labels. At a break, a step clock
+            has the speed of the step that starts there.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            In the shape of `t`; NaN where the data do not identify W.
+        """
+        flat = pd.Series(t if np.ndim(t) == 1 else np.ravel(t)).to_frame("t")
+        positions = self._axis.positions_of([column(flat, "t")])
+        speed = self._estimate.speed(Points(self._axis, positions))
+        speed = np.where(np.isnan(positions[:, 0]), np.nan, speed)
+        return speed.reshape(np.shape(t)) if np.ndim(t) else float(speed[0])
+
+    def theta_table(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate `theta`, with standard errors clustered by subject.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``estimate``, ``se``, ``lower``, ``upper``, and a ``note`` where there is no
+            standard error: "boundary" or "unidentified".
+        """
+        return self._estimate.theta_table(level)
+
+    def correlation_table(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate `correlations`, with standard errors clustered by subject.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `theta_table`.
+        """
+        visits = Points(self._axis, self._axis.visit_positions)
+        neighbours = Pairs(visits.take(slice(-1)), visits.take(slice(1, None)))
+        table = self._estimate.correlation_table(neighbours, level)
+        return table.set_axis(self._axis.index_of(neighbours.later.positions))
+
+    def summary(self) -> Report:
+        """Describe the data, the estimates, the band, and anything that needs attention.
+
+        Returns
+        -------
+        Report
+            Print it, or leave it as the last line of a notebook's cell.
+        """
+        tables = {"Parameters (errors clustered by subject, 95% limits)": self.theta_table()}
+        if len(self._axis.visit_positions) <= _MOST_ROWS_SHOWN:
+            tables["Correlation with the time before"] = self.correlation_table()
+        for name, table in tables.items():
+            tables[name] = table if any(table["note"]) else table.drop(columns="note")
+        facts = dict(self._facts)
+        if self._band is not None and (band := self.band) is not None:
+            every = 1 if self._is_stepped or len(band) <= _MOST_ROWS_SHOWN else len(band) // 10
+            tables[f"W, with its simultaneous {100 * self._band.level:g}% band"] = band[::every]
+            facts["Bootstrap"] = f"{self._band.resamples:,} resamples, {self._band.failed:,} failed"
+            facts["Stationarity"] = f"p = {self._band.test.p:.3g}"
+        return Report("Nonstationarity, by least squares", facts, tables, list(self._notes))
+
+    @property
+    def _axis(self) -> TimeAxis:
+        return self._knots.axis
+
+    @property
+    def _is_stepped(self) -> bool:
+        return isinstance(self._estimate.curve.clock, StepClock)
+
+    def _speed_at(self, positions: Floats) -> Floats:
+        return self._estimate.speed(Points(self._axis, positions))
+
+    def __repr__(self) -> str:
+        return f"<Nonstationarity of {self._facts['Formula']}: {self._facts['Clock']}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
