@@ -76,13 +76,11 @@ def _refits(
         minima = minimise(curve, cells, np.tile(start, (len(draws), 1)))
         lost = Information.at(curve, minima.points, cells.count).unidentified
         lost &= ~estimate.unidentified
-        for point, converged, gone in zip(minima.points, minima.converged, lost, strict=True):
-            if not converged or (gone.any() and (gone & ~curve.on_boundary(point)).any()):
-                yield np.full(len(times.time), np.nan)
-                continue
-            with np.errstate(all="ignore"):
-                speed = curve.clock.speed(curve.stored(point)[1:], times)
-            yield speed
+        for k in np.flatnonzero(lost.any(axis=1)):
+            lost[k] &= ~curve.on_boundary(minima.points[k])
+        with np.errstate(all="ignore"):
+            speeds = [curve.clock.speed(x[1:], times) for x in curve.stored(minima.points)]
+        yield from np.where((minima.converged & ~lost.any(axis=1))[:, None], speeds, np.nan)
 
 
 def simultaneous_limits(curves: Floats, level: float) -> tuple[Floats, tuple[int, int]]:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from longcov._covariance.clocks import Clock, StepClock
+from longcov._covariance.clocks import Clock, CustomClock, StepClock
 from longcov._covariance.continuous import SAD
 from longcov._covariance.domains import Logarithm
 from longcov._covariance.points import Pairs
@@ -20,6 +20,8 @@ from longcov._types import Flags, Floats
 
 #: A correlation below e^−14, or 1e-6, is zero for any purpose.
 VANISHED = 14.0
+# A decay this small is rounding error.
+_NO_DECAY = 1e-13
 _STEP = 1e-5
 
 
@@ -59,9 +61,10 @@ class StepCurve:
     def stored(self, point: Floats) -> Floats:
         """ρ as stored, then the clock's parameters."""
         rates = np.where(point * self._shortest > VANISHED, np.inf, point / self._unit)
+        rates[point < _NO_DECAY] = 0
         with np.errstate(all="ignore"):
-            ratios = np.where(rates == rates[0], 1, rates / rates[0])
-            return np.append(np.log(rates[0]), ratios[1:])
+            ratios = np.where(rates == rates[..., :1], 1, rates / rates[..., :1])
+            return np.concatenate([np.log(rates[..., :1]), ratios[..., 1:]], axis=-1)
 
     def stored_slopes(self, point: Floats) -> Floats:
         """The derivatives of `stored`: (parameters, coordinates)."""
@@ -73,7 +76,7 @@ class StepCurve:
 
     def on_boundary(self, point: Floats) -> Flags:
         """The coordinates that stand for a correlation of 1 or 0."""
-        return (point == 0) | (point * self._shortest > VANISHED)
+        return (point < _NO_DECAY) | (point * self._shortest > VANISHED)
 
     def restart(self, point: Floats) -> Floats:
         """A start for data like those that gave `point`, clear of the plateau at correlation 0."""
@@ -96,6 +99,9 @@ class SmoothCurve:
         inner = np.array([each.start for each in self.parameters])
         self._domains = [each.domain for each in self.parameters]
         self._typical = np.array([each.typical for each in self.parameters])
+        ends = pairs.earlier.time.argmin(keepdims=True), pairs.later.time.argmax(keepdims=True)
+        self._span = Pairs(pairs.earlier.take(ends[0]), pairs.later.take(ends[1]))
+        self._first_length = self._log_length(inner)
         if self._coupling:
             inner, self._domains = self._coupling.unmix(inner), list(self._coupling.domains)
             self._typical[:] = [not isinstance(each, Logarithm) for each in self._domains]
@@ -111,10 +117,13 @@ class SmoothCurve:
 
     def decay(self, points: Floats) -> Floats:
         """(points, pairs); NaN outside the parameter space."""
+        stored = self.stored(points)
         with np.errstate(all="ignore"):
-            return np.array(
-                [self.clock.decay(each[0], each[1:], self._pairs) for each in self.stored(points)]
-            )
+            if isinstance(
+                self.clock, CustomClock
+            ):  # A user's function takes one set of parameters.
+                return np.array([self.clock.decay(x[0], x[1:], self._pairs) for x in stored])
+            return self.clock.decay(stored[:, :1], stored.T[1:, :, None], self._pairs)
 
     def slopes(self, points: Floats) -> Floats:
         """The derivatives of `decay`: (points, pairs, coordinates)."""
@@ -125,22 +134,31 @@ class SmoothCurve:
         inner = np.empty_like(point)
         for j, domain in enumerate(self._domains):
             inner[..., j] = domain.from_free(point[..., j], self._typical[j])[0]
-        return self._coupling.mix(inner) if self._coupling else inner
+        if self._coupling:
+            return self._coupling.mix(inner)
+        # The first coordinate sets the decay over all the data, however the clock's scale moves.
+        inner[..., 0] += self._first_length - np.apply_along_axis(self._log_length, -1, inner)
+        return inner
 
     def stored_slopes(self, point: Floats) -> Floats:
         """The derivatives of `stored`: (parameters, coordinates)."""
         return _differences(self.stored, point)
 
     def on_boundary(self, point: Floats) -> Flags:
-        """The coordinates at their limits, and ρ's if every correlation is 0 or every one is 1."""
+        """The coordinates far out towards a limit, and ρ's if the correlations are all 0 or 1."""
         (decay,) = self.decay(point[None])
-        flags = (point <= self.lower) | (point >= self.upper)
+        flags = np.abs(point) > self.upper / 2
         flags[0] |= decay.min() > VANISHED or decay.max() < 1e-9
         return flags
 
     def restart(self, point: Floats) -> Floats:
         """A start for data like those that gave `point`, clear of any plateau."""
         return point if np.abs(point - self.starts[0]).max() < 3 else self.starts[0]
+
+    def _log_length(self, stored: Floats) -> float:
+        """The logarithm of the time that passes on the clock from the first row to the last."""
+        with np.errstate(all="ignore"):
+            return np.log(self.clock.decay(0.0, stored[1:], self._span))[0]
 
 
 Curve: TypeAlias = StepCurve | SmoothCurve

@@ -11,7 +11,7 @@ from scipy import special
 from longcov._covariance.domains import DECAY, Domain
 from longcov._covariance.points import Pairs, Points
 from longcov._options import confidence_level
-from longcov._sparse.curves import VANISHED, Curve
+from longcov._sparse.curves import VANISHED, Curve, StepCurve
 from longcov._sparse.outcomes import Outcomes
 from longcov._sparse.squares import Information, minimise
 from longcov._types import Flags, Floats
@@ -48,12 +48,17 @@ class Estimate:
 
     def theta_table(self, level: float) -> pd.DataFrame:
         """Tabulate ρ and the clock's parameters."""
-        stored, slopes = self.curve.stored(self.point), self.curve.stored_slopes(self.point)
-        boundary, unidentified = self.parameter_flags()
-        tables = [
-            self._table(each.domain, stored[[j]], slopes[[j]], boundary[j], unidentified[j], level)
-            for j, each in enumerate(self.curve.parameters)
-        ]
+        stored = self.curve.stored(self.point)
+        notes = _notes(*self.parameter_flags())
+        spread, reach = self._spread(self.curve.stored_slopes(self.point), notes, level)
+        tables = []
+        for j, parameter in enumerate(self.curve.parameters):
+            # A step's rate is the decay across it, in another unit.
+            if j == 0 and isinstance(self.curve, StepCurve):
+                limits = _decay_limits(stored[[j]], reach[[j]])
+            else:
+                limits = _wald_limits(parameter.domain, stored[[j]], reach[[j]])
+            tables.append(_table(parameter.domain, stored[[j]], spread[[j]], limits, notes[[j]]))
         return pd.concat(tables).set_axis([each.full_name for each in self.curve.parameters])
 
     def correlation_table(self, pairs: Pairs, level: float) -> pd.DataFrame:
@@ -62,39 +67,52 @@ class Estimate:
         (decay,), (slopes,) = curve.decay(self.point[None]), curve.slopes(self.point[None])
         drift = np.linalg.norm(slopes @ self.flat, axis=1)
         unidentified = drift > 1e-6 * np.linalg.norm(slopes, axis=1)
-        boundary = (decay == 0) | (decay > VANISHED)
-        if self.on_boundary.any():
-            own = np.abs(slopes) @ self.on_boundary > 0
-            boundary |= own & (decay < 1e-9)
-            unidentified &= ~(own & boundary)
+        boundary = (np.abs(slopes) @ self.on_boundary > 0) & ((decay < 1e-9) | (decay > VANISHED))
+        notes = _notes(boundary, unidentified & ~boundary)
         with np.errstate(all="ignore"):
             log_decay, slopes = np.log(decay), slopes / decay[:, None]
-        return self._table(DECAY, log_decay, slopes, boundary, unidentified, level)
+        spread, reach = self._spread(slopes, notes, level)
+        return _table(DECAY, log_decay, spread, _decay_limits(log_decay, reach), notes)
 
-    def _table(
-        self,
-        domain: Domain,
-        stored: Floats,
-        slopes: Floats,
-        boundary: Flags,
-        unidentified: Flags,
-        level: float,
-    ) -> pd.DataFrame:
-        """The delta method, with limits that are symmetric on a scale which covers the range."""
-        quantile = special.stdtrit(self.df, (1 + confidence_level(level)) / 2)
-        note = np.select([unidentified, boundary], ["unidentified", "boundary"], "")
-        link, unit = domain.link(), np.ones(len(stored))
+    def _spread(self, slopes: Floats, notes: Floats, level: float) -> tuple[Floats, Floats]:
+        """Standard errors by the delta method, and the half-widths of intervals."""
         with np.errstate(all="ignore"):
             variance = ((slopes @ self.covariance) * slopes).sum(axis=1).clip(0)
-            spread = np.where(note == "", np.sqrt(variance), np.nan)
-            centre = link.to_free(stored, unit)
-            half = quantile * spread / link.from_free(centre, unit)[1]
-            limits = link.from_free(np.array([centre - half, centre + half]), unit)[0]
-            lower, upper = np.sort(domain.report(limits), axis=0)
-            estimate = np.where(unidentified, np.nan, domain.report(stored))
-            se = spread * np.abs(domain.report_slope(stored))
-        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        return pd.DataFrame({**columns, "note": np.broadcast_to(note, len(stored))})
+        spread = np.where(notes == "", np.sqrt(variance), np.nan)
+        return spread, spread * special.stdtrit(self.df, (1 + confidence_level(level)) / 2)
+
+
+def _notes(boundary: Flags, unidentified: Flags) -> Floats:
+    return np.select([unidentified, boundary], ["unidentified", "boundary"], "")
+
+
+def _wald_limits(domain: Domain, stored: Floats, reach: Floats) -> Floats:
+    """Limits that are symmetric on a scale which covers the parameter's range."""
+    with np.errstate(all="ignore"):
+        centre = domain.to_free(stored, np.ones(1))
+        half = reach / domain.from_free(centre, np.ones(1))[1]
+        return domain.from_free(np.array([centre - half, centre + half]), np.ones(1))[0]
+
+
+def _decay_limits(log_decay: Floats, reach: Floats) -> Floats:
+    """Limits for ln decay that are symmetric in √decay.
+
+    The error of a decay grows in proportion to it in complete data, and hardly at all in sparse
+    data. This scale lies between, and covers well in both.
+    """
+    with np.errstate(all="ignore"):
+        return log_decay + 2 * np.log(np.maximum([1 - reach / 2, 1 + reach / 2], 0))
+
+
+def _table(
+    domain: Domain, stored: Floats, spread: Floats, limits: Floats, notes: Floats
+) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        estimate = np.where(notes == "unidentified", np.nan, domain.report(stored))
+        se = spread * np.abs(domain.report_slope(stored))
+        lower, upper = np.sort(domain.report(limits), axis=0)
+    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+    return pd.DataFrame({**columns, "note": notes})
 
 
 def least_squares(curve: Curve, outcomes: Outcomes) -> Estimate:

@@ -46,7 +46,7 @@ def pool_times(time: Floats, longest: int) -> Pools:
 
 
 def _are_shared(counts: Ints, longest: int) -> bool:
-    """Whether the times are a schedule of visits, however poorly attended, or are nearly all full."""
+    """Whether the times are a schedule of visits, however sparse, or are nearly all full."""
 
     def share_at(least: int) -> float:
         return float(counts[counts >= least].sum() / counts.sum())

@@ -15,6 +15,8 @@ from longcov._sparse.outcomes import Cells
 from longcov._types import Flags, Floats
 
 _MOST_STEPS = 300
+# A search that takes more steps than this is in a flat valley, and needs the exact curvature.
+_USUAL_STEPS = 12
 # What a step could still gain, as a share of the sum of squares about a correlation of 1: the
 # search stops below the first, and has converged if it ends below the second.
 _POLISHED_GAIN, _CONVERGED_GAIN = 1e-15, 1e-9
@@ -41,12 +43,13 @@ def minimise(curve: Curve, cells: Cells, starts: Floats) -> Minima:
     scale = (count * ((1 - mean) ** 2 + 1e-16)).sum(axis=1)
     damping, converged = np.full(len(points), 1e-4), np.zeros(len(points), dtype=bool)
     at = np.flatnonzero(np.isfinite(squares) & (scale > 0))
-    for _ in range(_MOST_STEPS):
+    for steps in range(_MOST_STEPS):
         if not len(at):
             break
-        point = points[at]
-        descent, curvature = _derivatives(curve.slopes(point), count[at], mean[at], fitted[at])
-        step, promise = _step(curve, point, descent, curvature, damping[at])
+        point, exact = points[at], steps >= _USUAL_STEPS
+        slopes = curve.slopes(point)
+        descent, curvature = _derivatives(slopes, count[at], mean[at], fitted[at], exact)
+        step, promise = _step(curve, point, descent, curvature, damping[at], exact)
         converged[at] = promise <= _CONVERGED_GAIN * scale[at]
 
         trial = (point + step).clip(curve.lower, curve.upper)
@@ -62,28 +65,30 @@ def minimise(curve: Curve, cells: Cells, starts: Floats) -> Minima:
 
 
 def _derivatives(
-    slopes: Floats, count: Floats, mean: Floats, fitted: Floats
+    slopes: Floats, count: Floats, mean: Floats, fitted: Floats, exact: bool
 ) -> tuple[Floats, Floats]:
-    """Minus the gradient of half the sum of squares, and a curvature that is never negative."""
+    """Minus the gradient of half the sum of squares, and a curvature: positive, unless `exact`."""
     descent = ((count * fitted * (fitted - mean))[:, None] @ slopes)[:, 0]
     # Outcomes lie far from their fit, so Gauss and Newton's fitted² alone would converge slowly.
-    bend = count * fitted * np.maximum(2 * fitted - mean, fitted / 8)
+    bend = count * fitted * np.maximum(2 * fitted - mean, -np.inf if exact else fitted / 8)
     return descent, (slopes.transpose(0, 2, 1) * bend[:, None]) @ slopes
 
 
 def _step(
-    curve: Curve, point: Floats, descent: Floats, curvature: Floats, damping: Floats
+    curve: Curve, point: Floats, descent: Floats, curvature: Floats, damping: Floats, exact: bool
 ) -> tuple[Floats, Floats]:
     """Return a damped Newton step, and the most that any one coordinate promises to gain."""
 
     def blocked(direction: Floats) -> Flags:
         return np.where(direction > 0, point >= curve.upper, point <= curve.lower)
 
-    identity, diagonal = np.eye(point.shape[1]), np.diagonal(curvature, axis1=1, axis2=2)
+    identity, diagonal = np.eye(point.shape[1]), np.abs(np.diagonal(curvature, axis1=1, axis2=2))
     # This term keeps a step near the size of its coordinate, so that none leaps onto a plateau.
     brake = np.abs(descent) / np.abs(point).clip(1) + 1e-14 * diagonal.max(axis=1)[:, None] + 1e-300
     held = blocked(descent)
     promise = np.where(held, 0, descent**2 / (diagonal + brake)).max(axis=1)
+    if exact:
+        curvature = _positive(curvature * ~(held[:, None] | held[:, :, None]), diagonal + brake)
     added = (diagonal + brake) * damping.clip(_LEAST_DAMPING)[:, None] + brake
     matrix = curvature + added[:, None] * identity
     while True:
@@ -93,6 +98,13 @@ def _step(
         if not leaving.any():
             return step, promise
         held |= leaving
+
+
+def _positive(matrices: Floats, sizes: Floats) -> Floats:
+    """Turn negative eigenvalues over, in coordinates scaled by a diagonal of `sizes`."""
+    root = np.sqrt(sizes)[:, :, None]
+    values, vectors = np.linalg.eigh(matrices / root / root.transpose(0, 2, 1))
+    return (root * vectors * np.abs(values)[:, None]) @ (root * vectors).transpose(0, 2, 1)
 
 
 @dataclass(frozen=True, eq=False)
