@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._covariance.clocks import StepClock
+from longcov._covariance.clocks import CustomClock, StepClock
 from longcov._covariance.points import Pairs, Points
 from longcov._data.table import column
 from longcov._data.times import TimeAxis
@@ -158,8 +158,11 @@ class Nonstationarity:
     def _is_stepped(self) -> bool:
         return isinstance(self._estimate.curve.clock, StepClock)
 
-    def _speed_at(self, positions: Floats) -> Floats:
-        return self._estimate.speed(Points(self._axis, positions))
+    def _stationary_speed(self, speed: Floats) -> float:
+        """The constant W of stationarity: 1, but a custom clock's scale is its first speed."""
+        proper = speed[np.isfinite(speed) & (speed > 0)]
+        is_custom = isinstance(self._estimate.curve.clock, CustomClock)
+        return float(proper[0]) if is_custom and len(proper) else 1.0
 
     def __repr__(self) -> str:
         return f"<Nonstationarity of {self._facts['Formula']}: {self._facts['Clock']}>"
