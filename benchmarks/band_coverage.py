@@ -27,7 +27,7 @@ TRUTHS = {
     ),
 }
 # The clock, the number of resamples, and the number of data sets.
-STEPS, SMOOTH = (lc.StepClock(), 1000, 100), (lc.BoxCoxClock(shift=1), 200, 50)
+STEPS, SMOOTH = (lc.StepClock(), 1000, 60), (lc.BoxCoxClock(shift=1), 200, 60)
 # Subjects, the share of rows deleted, and the outcome. On complete data the outcomes agree.
 DESIGNS = [(30, 0.0, "product"), (100, 0.6, "product"), (100, 0.6, "variogram")]
 SCENARIOS = [

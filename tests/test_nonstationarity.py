@@ -1,5 +1,7 @@
 """The least-squares estimates and their standard errors."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -255,3 +257,17 @@ def test_a_custom_clock_held_at_the_edge_of_its_range_warns():
     with pytest.warns(lc.ConvergenceWarning, match="did not converge"):
         result = estimate(visits(300), clock=clock)
     assert not result.converged and result.theta_table().se.isna().all()
+
+
+def test_the_docs_quote_the_recomputed_figures():
+    page = (Path(__file__).parents[1] / "docs/papers/cheruvu.md").read_text(encoding="utf-8")
+    cattle = read_data("cattle").query("treatment == 'A'")
+    rows = {
+        "Recomputed": lc.nonstationarity("weight ~ C(day)", cattle, subject="animal", time="day"),
+        "Product": estimate(cd4()),
+        "Variogram": estimate(cd4(), outcome="variogram"),
+    }
+    for name, result in rows.items():
+        assert " | ".join([name, *map("{:.5f}".format, result.correlations)]) in page
+    rho, power = estimate(cd4(), clock=lc.BoxCoxClock(shift=1)).theta
+    assert f"ρ = {rho:.5f} and λ = {power:.5f}".replace("-", "−") in page
