@@ -99,8 +99,8 @@ class SmoothCurve:
         inner = np.array([each.start for each in self.parameters])
         self._domains = [each.domain for each in self.parameters]
         self._typical = np.array([each.typical for each in self.parameters])
-        ends = pairs.earlier.time.argmin(keepdims=True), pairs.later.time.argmax(keepdims=True)
-        self._span = Pairs(pairs.earlier.take(ends[0]), pairs.later.take(ends[1]))
+        first, last = np.array([[pairs.earlier.time.argmin()], [pairs.later.time.argmax()]])
+        self._span = Pairs(pairs.earlier.take(first), pairs.later.take(last))
         self._first_length = self._log_length(inner)
         if self._coupling:
             inner, self._domains = self._coupling.unmix(inner), list(self._coupling.domains)

@@ -52,9 +52,8 @@ def nonstationarity(result: Nonstationarity, *, ax: Axes | None = None) -> Axes:
     top = 1.3 * min(top, _MOST_HEADROOM * highest)
 
     # Infinite values run off the top of the plot.
-    entries: list[tuple[str, Any]] = [
-        ("Estimate", *ax.plot(x, np.minimum(speed, 2 * top), **style.line(0)))
-    ]
+    (curve,) = ax.plot(x, np.minimum(speed, 2 * top), **style.line(0))
+    entries: list[tuple[str, Any]] = [("Estimate", curve)]
     notes = []
     if band is not None:
         limits = np.minimum([at_knots(band.lower), upper], 2 * top)
