@@ -47,7 +47,7 @@ endfunction()
 add_core(_core_baseline)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$" AND CMAKE_SIZEOF_VOID_P EQUAL 8
-   AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+   AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64" AND NOT LONGCOV_SANITIZE)
   if(MSVC)
     add_core(_core_avx2 /arch:AVX2)
   else()

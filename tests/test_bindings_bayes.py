@@ -6,15 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
 
+from junk import spoilt
 from longcov._likelihood.core import core
-
-JUNK = arrays.arrays(
-    st.sampled_from([np.float64, np.float32, np.int64, np.uint8, bool]),
-    arrays.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=4),
-) | st.sampled_from([None, "text", -1, 2**70, np.array(["a"]), [[1], [2, 3]]])
-EXTREMES = {"f": [np.nan, np.inf, -np.inf, 0, -1, 1e308, 5e-324], "i": [-(2**63), -1, 0, 2**63 - 1]}
 
 
 def valid_arguments(seed):
@@ -65,12 +59,7 @@ def test_valid_arguments_give_finite_numbers(seed):
 @pytest.mark.filterwarnings("ignore:Conversion of an array with ndim:DeprecationWarning")
 def test_one_bad_argument_never_crashes(seed, name, data):
     arguments = valid_arguments(seed)
-    value = arguments[name]
-    if np.ndim(value) and value.size and data.draw(st.booleans()):
-        at = data.draw(st.integers(0, value.size - 1))
-        value.flat[at] = data.draw(st.sampled_from(EXTREMES[value.dtype.kind]))
-    else:
-        arguments[name] = data.draw(JUNK)
+    arguments[name] = data.draw(spoilt(arguments[name]))
     with contextlib.suppress(TypeError, ValueError):
         assert call(**arguments)[0].ndim == 3
 

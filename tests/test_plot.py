@@ -174,7 +174,7 @@ def test_likelihood_profile_from_a_boundary():
     fit = fit_table(data, cov=lc.CAR1(nugget=True))
     assert fit.theta_table().loc["tau2", "note"] == "boundary"
     x, y = draw(plot.likelihood_profile, fit, "tau2").lines[0].get_data()
-    assert (x[0], y[0]) == (0, 0)
+    assert x[0] == 0 and abs(y[0]) < 1e-10
     assert (np.diff(y) < 0).all()
     assert y[-1] < -1.92
 

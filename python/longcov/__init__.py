@@ -1,6 +1,9 @@
 """Fast linear models for longitudinal data with correlated errors. Start with `fit`."""
 
 from longcov import classical, datasets, linalg, plot
+from longcov._bayes.gibbs import gibbs
+from longcov._bayes.posterior import Posterior
+from longcov._bayes.prior import Prior
 from longcov._choice.comparison import compare, lr_test
 from longcov._choice.order import OrderSelection, select_order
 from longcov._choice.score import random_intercept_test, score_test
@@ -31,6 +34,8 @@ from longcov._many.fit_many import fit_many
 from longcov._model import Model, fit
 from longcov._results.fit import Fit
 from longcov._simulate import simulate
+from longcov._sparse.method import nonstationarity
+from longcov._sparse.result import Nonstationarity
 
 __version__ = "0.1.0"
 
@@ -60,9 +65,12 @@ __all__ = [
     "Matern",
     "Model",
     "ModelError",
+    "Nonstationarity",
     "OrderSelection",
     "PolynomialVariance",
+    "Posterior",
     "PowerVariance",
+    "Prior",
     "Spherical",
     "StepClock",
     "TestResult",
@@ -74,8 +82,10 @@ __all__ = [
     "datasets",
     "fit",
     "fit_many",
+    "gibbs",
     "linalg",
     "lr_test",
+    "nonstationarity",
     "plot",
     "random_intercept_test",
     "read_table",

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from longcov._cluster.passes import pose_on_cluster
+from longcov._cluster.tasks import is_dask_frame
 from longcov._covariance.structure import Structure
 from longcov._data.prepare import TimeColumns, prepare, prepare_arrays
 from longcov._errors import ModelError
@@ -60,8 +62,12 @@ class Model:
     ) -> None:
         options = Options.checked(cov, method, fixed, start, threads)
         self._optimizer = check_optimizer(optimizer)
-        roles = {"subject": subject, "time": time, "group": group, "weights": weights}
-        self._problem = pose(prepare(formula, data, random=random, **roles), options)
+        roles: dict[str, Any] = {"subject": subject, "time": time, "random": random}
+        roles |= {"group": group, "weights": weights}
+        if is_dask_frame(data):
+            self._problem = pose_on_cluster(formula, data, roles, options)
+        else:
+            self._problem = pose(prepare(formula, data, **roles), options)
 
     @classmethod
     def from_arrays(

@@ -8,7 +8,7 @@ import pandas as pd
 from longcov._bayes.prior import Prior
 from longcov._bayes.problem import Problem
 from longcov._errors import first_few
-from longcov._results.notes import describe_times
+from longcov._results.notes import aliased_note, describe_rows, describe_times
 
 #: Above this R-hat the chains disagree. Short but sound runs often pass the stricter 1.01.
 MOST_R_HAT = 1.05
@@ -19,9 +19,6 @@ _HEAVY_TAILED = 4
 def describe(problem: Problem) -> dict[str, str]:
     """The facts at the head of a posterior's report."""
     panel, orders = problem.panel, problem.declared.orders
-    rows = f"{panel.n_rows:,} rows of {panel.n_subjects:,} subjects ({panel.subject_name})"
-    if panel.n_dropped:
-        rows += f"; {panel.n_dropped:,} rows dropped for missing values"
     if (orders == problem.declared.visits).all():
         order = "full (unstructured)"
     elif (orders == problem.declared.visits.clip(max=orders.max())).all():
@@ -32,7 +29,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "Formula": str(panel.formula),
         "Order": order,
         "Prior": "flat" if problem.prior == Prior() else repr(problem.prior),
-        "Data": rows,
+        "Data": describe_rows(panel, panel.subject_name),
         **describe_times(panel.axis),
     }
 
@@ -51,10 +48,8 @@ def disagreement(r_hat: pd.Series) -> str:
 
 def notes(problem: Problem) -> list[str]:
     """Plain statements of everything out of the ordinary in the design."""
-    labels, modelled, found = np.array(problem.layout.labels), problem.layout.visits, []
-    if not problem.basis.kept.all():
-        aliased = ", ".join(np.array(problem.panel.column_names)[~problem.basis.kept])
-        found.append(f"Aliased with earlier columns or empty in the data, and so NaN: {aliased}.")
+    labels, modelled = np.array(problem.layout.labels), problem.layout.visits
+    found = [aliased_note(problem.panel, problem.basis)]
     if lost := ", ".join(np.delete(labels, modelled)):
         found.append(
             f"Nobody attended visit {lost}, so its parameters are unidentified and NaN. The visits "
@@ -67,4 +62,4 @@ def notes(problem: Problem) -> list[str]:
             f"So few subjects inform visit {heavy} that a posterior mean or sd may not exist. "
             "Rely on the intervals."
         )
-    return found
+    return [note for note in found if note]

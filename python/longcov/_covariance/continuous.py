@@ -11,7 +11,7 @@ import numpy as np
 from longcov._covariance.clocks import BoxCoxClock, Clock
 from longcov._covariance.domains import DECAY, LOGARITHM, NON_NEGATIVE, POSITIVE
 from longcov._covariance.parameters import Coupling, Parameter
-from longcov._covariance.points import Pairs, Points
+from longcov._covariance.points import Pairs
 from longcov._covariance.sample import Sample
 from longcov._covariance.structure import Step, Structure
 from longcov._covariance.tracing import Traced
@@ -139,7 +139,7 @@ class LEAR(Structure):
     def bind(self, panel: Panel) -> Structure:
         if self.d_min and self.d_max:
             return self
-        least, most = _distance_range(panel)
+        least, most = panel.extreme_distances()[0].tolist() or (1.0, 1.0)
         return replace(self, d_min=self.d_min or least, d_max=self.d_max or most)
 
     @property
@@ -184,16 +184,3 @@ def _lear_mix(start: tuple[float, ...], inner: Floats) -> Floats:
 def _lear_unmix(start: tuple[float, ...], stored: Floats) -> Floats:
     log_rate, delta = start
     return np.array([stored[0] - log_rate, stored[1] / delta * np.exp(stored[0] - log_rate)])
-
-
-def _distance_range(panel: Panel) -> tuple[float, float]:
-    """The least and greatest positive distance within any subject."""
-    if panel.time.shape[1] == 1:
-        later = np.append(np.flatnonzero(panel.follows), panel.starts[1:] - 1)
-        earlier = np.append(np.flatnonzero(panel.follows) - 1, panel.starts[:-1])
-    else:
-        later, earlier = panel.pairs_of(np.arange(panel.n_subjects))
-    points = Points(panel.axis, panel.time)
-    distance = Pairs(points.take(earlier), points.take(later)).distance
-    distance = distance[distance > 0]
-    return (float(distance.min()), float(distance.max())) if len(distance) else (1.0, 1.0)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from longcov._data.panel import distances
 from longcov._data.times import TimeAxis
 from longcov._errors import DataError, first_few
 from longcov._types import Flags, Floats, Ints
@@ -51,8 +52,7 @@ class Pairs:
     @cached_property
     def distance(self) -> Floats:
         """The Euclidean distance."""
-        gaps = self.later.positions - self.earlier.positions
-        return gaps[:, 0] if gaps.shape[1] == 1 else np.linalg.norm(gaps, axis=1)
+        return distances(self.earlier.positions, self.later.positions)
 
     @cached_property
     def lag(self) -> Ints:

@@ -21,12 +21,23 @@ def require_shared_visits(panel: Panel, model: str, remedy: str, grows: bool = T
     counted = f"{model} goes by visit, but {panel.axis.names[0]!r} has {visits} distinct values"
     if grows and visits > MAX_VISITS:
         raise DataError(f"{counted}; the limit is {MAX_VISITS} visits. {remedy}")
-    attended, longest = np.count_nonzero(np.bincount(panel.visit)), panel.sizes.max()
-    if attended > max(3 * longest, 12) and panel.n_rows / attended < max(4, panel.n_subjects / 50):
+    if _hardly_shared(panel):
+        longest = panel.sizes.max()
         raise DataError(
             f"{counted}, which subjects hardly share: none has more than {longest} rows. The "
             f"limit is {MAX_VISITS} visits, each seen in several subjects. {remedy}"
         )
+
+
+def shares_visits(panel: Panel) -> bool:
+    """Whether the times are few, and each is seen in several subjects."""
+    return len(panel.axis.visit_positions) <= MAX_VISITS and not _hardly_shared(panel)
+
+
+def _hardly_shared(panel: Panel) -> bool:
+    attended = np.count_nonzero(np.bincount(panel.visit))
+    is_many = attended > max(3 * panel.sizes.max(), 12)
+    return bool(is_many and panel.n_rows / attended < max(4, panel.n_subjects / 50))
 
 
 def require_varying_response(panel: Panel) -> None:

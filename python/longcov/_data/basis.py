@@ -73,12 +73,13 @@ def row_blocks(items: int, rows_each: int = 1) -> Iterator[slice]:
 
 def triangular_factor(blocks: Iterable[Floats]) -> Floats:
     """Return the square R of the QR decomposition of the stacked blocks."""
-    factors = [_upper(block) for block in blocks]
-    factor = factors[0] if len(factors) == 1 else _upper(np.vstack(factors))
+    factors = [upper_factor(block) for block in blocks]
+    factor = factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
     return np.vstack([factor, np.zeros((factor.shape[1] - len(factor), factor.shape[1]))])
 
 
-def _upper(block: Floats) -> Floats:
+def upper_factor(block: Floats) -> Floats:
+    """Return the R of the block's QR decomposition, which has no more rows than the block."""
     return np.triu(lapack.dgeqrf(block)[0][: block.shape[1]])
 
 
@@ -122,12 +123,14 @@ def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> B
                 f"The response {name!r} is constant, or follows exactly from the mean's "
                 f"terms{others}, so it has no variance to model."
             )
+    # A positive diagonal makes the basis the same however the factor was found.
+    reduced = reduced[:rank] * np.sign(np.diag(reduced[:rank, kept]))[:, None]
     # Q'Q is the number of rows, which keeps the entries of Q near 1.
-    triangle = reduced[:rank, :width] / np.sqrt(rows)
+    triangle = reduced[:, :width] / np.sqrt(rows)
     inverse = np.zeros((width, rank))
     if rank:
         inverse[kept[:width]] = solve_triangular(triangle[:, kept[:width]], np.eye(rank))
-    least_squares = reduced[:rank, width:] / np.sqrt(rows)
+    least_squares = reduced[:, width:] / np.sqrt(rows)
     return Basis(kept[:width], triangle, inverse, least_squares)
 
 

@@ -50,7 +50,7 @@ class Design:
             complete &= values.notna().to_numpy()
         matrix = np.full((len(frame), len(self.names)), np.nan)
         if complete.any():
-            table = {name: self._conform(values[complete]) for name, values in columns.items()}
+            table = {name: self.conform(values[complete]) for name, values in columns.items()}
             rows = int(complete.sum())
             matrix[complete], _, materializer = _materialize(self.spec, self.terms, table, rows)
             for factor, (_, state) in self.spec.encoder_state.items():
@@ -59,7 +59,8 @@ class Design:
                     refuse_unseen(factor, np.asarray(values), pd.Index(state["categories"]))
         return matrix
 
-    def _conform(self, values: pd.Series) -> Any:
+    def conform(self, values: pd.Series) -> Any:
+        """Return a new column, without missing values, as the formula sees it."""
         name = str(values.name)
         if name in self.levels:
             refuse_unseen(name, values, self.levels[name])

@@ -10,9 +10,9 @@ import pandas as pd
 
 from longcov._data.design import refuse_unseen
 from longcov._data.panel import Panel, Sites
-from longcov._data.prepare import read_weights, require_finite
+from longcov._data.prepare import complete_rows, read_weights, require_finite
 from longcov._data.table import as_frame, column
-from longcov._errors import DataError, ModelError
+from longcov._errors import DataError, ModelError, first_few
 from longcov._types import Flags, Floats
 
 
@@ -60,28 +60,34 @@ def read_sites(panel: Panel, frame: pd.DataFrame) -> tuple[Sites, Flags]:
 
 def read_history(panel: Panel, history: Any, wanted: pd.Index) -> Panel | None:
     """Return the usable rows of the `wanted` subjects as a panel, if there are any."""
-    assert panel.responses is not None
     frame = as_frame(history)
     ids = column(frame, panel.subject_name).astype(object)
-    if panel.weights is not None:
-        column(frame, panel.weights_name)  # A history must say how precise its rows are.
-    y = panel.responses.matrix(frame)
-    kept = (wanted.get_indexer(ids) >= 0) & ~np.isnan(y).any(axis=1)
-    frame, y, codes = frame[kept], y[kept], wanted.get_indexer(ids[kept])
-    require_finite(y, panel.response_names, frame.index)
-    x, (sites, complete) = read_design(panel, frame)[0], read_sites(panel, frame)
-    rows = np.flatnonzero(complete & ~np.isnan(x).any(axis=1))
-    if not len(rows):
+    return read_like(panel, frame[wanted.get_indexer(ids) >= 0])
+
+
+def read_like(panel: Panel, frame: pd.DataFrame) -> Panel | None:
+    """Return a table's usable rows, if any, with the columns, visits and groups of `panel`."""
+    assert panel.responses is not None and panel.design is not None
+    used = complete_rows(column(frame, name) for name in panel.columns)
+    if not used.any():
         return None
-    rows = rows[np.lexsort((*sites.time[rows].T[::-1], codes[rows], sites.group[rows]))]
+    frame = frame[used]
+    y, x = panel.responses.matrix(frame), panel.design.matrix(frame)
+    sites = read_sites(panel, frame)[0]
+    require_finite(y, panel.response_names, frame.index)
+    require_finite(x, panel.column_names, frame.index)
+    if sites.z is not None:
+        require_finite(sites.z, panel.random_names, frame.index)
+
+    codes, ids = pd.factorize(column(frame, panel.subject_name))
+    rows = np.lexsort((*sites.time.T[::-1], codes, sites.group))
     sites, codes = sites.take(rows), codes[rows]
-    firsts = np.flatnonzero(
-        (np.diff(codes, prepend=-1) != 0) | (np.diff(sites.group, prepend=-1) != 0)
-    )
-    subjects = wanted[codes[firsts]]
+    firsts = np.flatnonzero(np.diff(codes, prepend=-1) | np.diff(sites.group, prepend=-1))
+    subjects = ids.astype(object)[codes[firsts]]
     if not subjects.is_unique:
-        torn = subjects[subjects.duplicated()][0]
-        raise DataError(f"In the history, subject {torn} is in more than one covariance group.")
+        torn = first_few(subjects[subjects.duplicated()])
+        raise DataError(f"Subject {torn} is in more than one group of {panel.group_name!r}.")
+    covariates = {name: panel.design.conform(column(frame, name)) for name in panel.covariates}
     return replace(
         panel,
         y=y[rows],
@@ -89,11 +95,11 @@ def read_history(panel: Panel, history: Any, wanted: pd.Index) -> Panel | None:
         starts=np.append(firsts, len(rows)),
         subjects=subjects,
         time=sites.time,
-        order=np.arange(len(rows)),
-        index=frame.index[rows],
-        used=np.ones(len(rows), dtype=bool),
+        order=rows,
+        index=frame.index,
+        used=used,
         group_starts=np.searchsorted(sites.group[firsts], np.arange(len(panel.group_starts))),
         weights=sites.weights,
         z=sites.z,
-        covariates={},
+        covariates=covariates,
     )

@@ -88,6 +88,24 @@ class Panel:
         return len(self.used) - len(self.index)
 
     @property
+    def log_weights(self) -> float:
+        """The sum of the weights' logarithms."""
+        return 0.0 if self.weights is None else float(np.log(self.weights).sum())
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The table's columns that a panel made from a formula was read from."""
+        recipes: list[Any] = [self.responses, self.design, self.random_design]
+        names = [self.subject_name, *self.axis.names, self.group_name, self.weights_name]
+        names += [name for recipe in recipes if recipe for name in recipe.terms.columns]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def covariate_means(self) -> dict[str, float]:
+        """The mean of each column of the formula that is not a factor."""
+        factors = self.design.levels if self.design else {}
+        return {k: float(np.mean(v)) for k, v in self.covariates.items() if k not in factors}
+
+    @property
     def coefficient_names(self) -> list[str]:
         """A name for each coefficient, one response after another."""
         if len(self.response_names) == 1:
@@ -172,17 +190,27 @@ class Panel:
 
     def rows_of(self, subjects: Ints) -> Ints:
         """Return the rows of the given subjects, one subject after another."""
-        sizes = self.sizes[subjects]
-        return np.arange(sizes.sum()) + np.repeat(
-            self.starts[subjects] - (sizes.cumsum() - sizes), sizes
-        )
+        return _runs(self.starts[subjects], self.sizes[subjects])
 
     def pairs_of(self, subjects: Ints) -> tuple[Ints, Ints]:
         """Return the later and the earlier row of each subject's lower triangle, row by row."""
-        rows = self.rows_of(subjects)
-        counts = rows - np.repeat(self.starts[subjects], self.sizes[subjects]) + 1
-        later = np.repeat(rows, counts)
-        return later, later + 1 + np.arange(len(later)) - np.repeat(counts.cumsum(), counts)
+        return lower_triangles(self.starts[subjects], self.sizes[subjects])
+
+    def extreme_distances(self) -> tuple[Floats, Ints]:
+        """Return the least and greatest positive distance within a subject, and a row of each.
+
+        Both are empty if no subject has two times.
+        """
+        if self.time.shape[1] == 1:
+            later = np.append(np.flatnonzero(self.follows), self.starts[1:] - 1)
+            earlier = np.append(np.flatnonzero(self.follows) - 1, self.starts[:-1])
+        else:
+            later, earlier = self.pairs_of(np.arange(self.n_subjects))
+        distance = distances(self.time[earlier], self.time[later])
+        apart = np.flatnonzero(distance > 0)
+        if len(apart):
+            apart = apart[[distance[apart].argmin(), distance[apart].argmax()]]
+        return distance[apart], later[apart]
 
     def take_subjects(self, subjects: Ints) -> Panel:
         """Return the panel of the given subjects, in increasing order; repeats count as new."""
@@ -203,3 +231,20 @@ class Panel:
             z=None if self.z is None else self.z[rows],
             covariates={name: values[source] for name, values in self.covariates.items()},
         )
+
+
+def distances(earlier: Floats, later: Floats) -> Floats:
+    """The Euclidean distance between rows of positions; on a line, `later` is never earlier."""
+    gaps = later - earlier
+    return gaps[:, 0] if gaps.shape[1] == 1 else np.linalg.norm(gaps, axis=1)
+
+
+def lower_triangles(firsts: Ints, sizes: Ints) -> tuple[Ints, Ints]:
+    """Return the later and the earlier row of each pair within runs of rows, row by row."""
+    rows, own_first = _runs(firsts, sizes), np.repeat(firsts, sizes)
+    counts = rows - own_first + 1
+    return np.repeat(rows, counts), _runs(own_first, counts)
+
+
+def _runs(firsts: Ints, sizes: Ints) -> Ints:
+    return np.arange(sizes.sum()) + np.repeat(firsts - (sizes.cumsum() - sizes), sizes)

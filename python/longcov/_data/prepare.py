@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -47,14 +47,9 @@ def prepare(
     Repeated times are kept: an analysis that cannot take them calls `Panel.refuse_repeats`.
     """
     frame = as_frame(data)
-    left, mean = (bind_terms(side, frame.columns, scope) for side in split_formula(formula))
-    effects = None if random is None else bind_terms(one_sided(random), frame.columns, scope)
-    times = list(time) if isinstance(time, list | tuple) else [time]
-    if not times:
-        raise ModelError("time must name at least one column.")
-    names = [subject, *times, *left.columns, *mean.columns]
-    names += [name for name in (group, weights) if name is not None]
-    names += effects.columns if effects else []
+    left, mean, effects = _bind(formula, random, frame.columns, scope)
+    times = time_columns(time)
+    names = _names([left, mean, effects], subject, time, group, weights)
     columns: dict[Any, pd.Series] = {}
     for name in names:
         if not isinstance(name, Hashable) or name not in columns:
@@ -114,6 +109,34 @@ def prepare(
     random_design, z, _ = build_design(effects, columns, len(index), axis)
     require_finite(z, random_design.names, index)
     return replace(panel, z=z[rows], random_names=random_design.names, random_design=random_design)
+
+
+def time_columns(time: TimeColumns) -> list[Hashable]:
+    """List the columns that `time=` names."""
+    times = list(time) if isinstance(time, list | tuple) else [time]
+    if not times:
+        raise ModelError("time must name at least one column.")
+    return times
+
+
+def columns_used(formula: str, columns: Any, *, random: str | None, **roles: Any) -> list[Any]:
+    """List what `prepare` would read from a table with these columns."""
+    return _names(_bind(formula, random, columns, None), **roles)
+
+
+def _bind(
+    formula: str, random: str | None, columns: Any, scope: Terms | None
+) -> tuple[Terms, Terms, Terms | None]:
+    left, mean = (bind_terms(side, columns, scope) for side in split_formula(formula))
+    return left, mean, None if random is None else bind_terms(one_sided(random), columns, scope)
+
+
+def _names(
+    sides: Iterable[Terms | None], subject: Any, time: TimeColumns, group: Any, weights: Any
+) -> list[Any]:
+    names = [subject, *time_columns(time)]
+    names += [name for side in sides if side is not None for name in side.columns]
+    return names + [name for name in (group, weights) if name is not None]
 
 
 def prepare_arrays(y: Any, x: Any, *, subject: Any, time: Any, **options: Any) -> Panel:
@@ -185,13 +208,19 @@ def read_weights(values: pd.Series, index: pd.Index) -> Floats:
     return weights
 
 
+def complete_rows(columns: Iterable[pd.Series]) -> Flags:
+    """Flag the rows that have a value in every column."""
+    return ~np.logical_or.reduce([np.asarray(values.array.isna()) for values in columns])
+
+
 def _usable_rows(columns: dict[Any, pd.Series]) -> Flags:
-    present = {name: ~np.asarray(values.array.isna()) for name, values in columns.items()}
-    used = np.logical_and.reduce(list(present.values()))
+    used = complete_rows(columns.values())
     if not len(used):
         raise DataError("The table has no rows.")
     if not used.any():
-        gaps = {name: int((~flags).sum()) for name, flags in present.items() if not flags.all()}
+        gaps = {
+            name: int(values.isna().sum()) for name, values in columns.items() if values.hasnans
+        }
         raise DataError(f"No rows are left: each has a missing value. Missing, by column: {gaps}.")
     return used
 

@@ -14,6 +14,9 @@ from longcov._data.table import as_numbers, is_categorical, parse_numbers
 from longcov._errors import DataError, first_few
 from longcov._types import Floats, Ints
 
+#: Up to this many distinct times are all known, even of a table that is not in memory.
+MOST_TIMES_COUNTED = 3000
+
 _DAY = pd.Timedelta(days=1)
 # A minus sign counts only after a space: "Day -7" is negative, "Week-2" is not.
 _NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")

@@ -55,7 +55,7 @@ class Chart:
         self.start[is_held] = self.held[is_held]
 
     def rescaled(self, factor: float | Floats) -> Chart:
-        """Return the chart whose variances are `factor` times this one's; a column has one per point."""
+        """Return the chart with variances `factor` times these; a column has one per point."""
         chart = copy.copy(self)
         chart.scale = self.scale * factor
         return chart

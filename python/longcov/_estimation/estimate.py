@@ -135,7 +135,7 @@ class Estimate:
 
     @property
     def fitted(self) -> Floats:
-        return self.problem.panel.y - self.residuals
+        return self.problem.all_rows("A result by row").y - self.residuals
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw responses from the fitted model, in the panel's order."""

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.design import refuse_unseen
-from longcov._data.panel import Panel
 from longcov._data.table import as_numbers, column
 from longcov._data.times import count_days
 from longcov._errors import ModelError, check_choice, unknown
+from longcov._likelihood.problem import Problem
 from longcov._types import Floats
 
 _MOST_VALUES = 200
@@ -24,8 +24,9 @@ class ReferenceGrid:
     """Factors take all their levels and covariates their mean, unless `at` says otherwise."""
 
     def __init__(
-        self, panel: Panel, keys: list[str], weights: str, at: Mapping[str, Any] | None
+        self, problem: Problem, keys: list[str], weights: str, at: Mapping[str, Any] | None
     ) -> None:
+        panel = problem.panel
         if panel.design is None:
             raise ModelError("Marginal means need a model made from a formula.")
         check_choice("weights", weights, ("equal", "proportional"))
@@ -36,7 +37,9 @@ class ReferenceGrid:
                 raise ModelError(unknown("column of the formula", name, panel.covariates))
         if not keys or len(set(keys)) < len(keys):
             raise ModelError(f"factor and by must name different columns, not {keys}.")
-        self._panel, self._design = panel, panel.design
+        if weights == "proportional":
+            problem.all_rows("weights='proportional'")
+        self._panel, self._design, self._means = panel, panel.design, problem.covariate_means()
         self._keys, self._proportional = keys, weights == "proportional"
         self._values = {name: self._values_of(name, at or {}) for name in panel.covariates}
         #: A label for each mean; the last key varies fastest.
@@ -72,11 +75,11 @@ class ReferenceGrid:
         if name in design.levels:
             return design.levels[name]
         if name not in self._keys:
-            return pd.Index([np.mean(observed)])
+            return pd.Index([self._means[name]])
         distinct = pd.Index(np.unique(observed))
         if len(distinct) > _MOST_VALUES:
             raise ModelError(
-                f"{name!r} has {len(distinct)} distinct values. Choose some, as in "
+                f"{name!r} has more than {_MOST_VALUES} distinct values. Choose some, as in "
                 f"at={{{name!r}: [{distinct[0]:g}, {distinct[-1]:g}]}}."
             )
         return distinct

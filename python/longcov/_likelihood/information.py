@@ -41,7 +41,7 @@ def obstacle(problem: Problem) -> str | None:
         return "a structure that does not go by visit"
     if panel.z is not None or panel.y.shape[1] > 1 or len(panel.repeats):
         return "random effects, several responses or replicates"
-    if problem.n_rows != panel.n_rows:
+    if not problem.in_memory:
         return "a table that is not in memory"
     return f"more than {MAX_VISITS} visits" if len(panel.axis.visits) > MAX_VISITS else None
 

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -58,6 +58,19 @@ def named_numbers(what: str, values: Any) -> dict[str, float]:
     return {str(name): float(value) for name, value in values.items()}
 
 
+class Counts(Protocol):
+    """Totals over all of a table's rows, wherever they are."""
+
+    @property
+    def n_rows(self) -> int: ...
+    @property
+    def n_subjects(self) -> int: ...
+    @property
+    def n_dropped(self) -> int: ...
+    @property
+    def log_weights(self) -> float: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Everything that estimation and inference start from."""
@@ -74,16 +87,24 @@ class Problem:
         return Rows(self.panel, self.basis)
 
     @property
+    def counts(self) -> Counts:
+        return self.panel
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the panel has the rows."""
+        return True
+
+    @property
     def n_rows(self) -> int:
-        return self.panel.n_rows
+        return self.counts.n_rows
 
     @property
     def n_subjects(self) -> int:
-        return self.panel.n_subjects
+        return self.counts.n_subjects
 
-    @property
-    def n_dropped(self) -> int:
-        return self.panel.n_dropped
+    def covariate_means(self) -> dict[str, float]:
+        return self.panel.covariate_means()
 
     @property
     def free_names(self) -> list[str]:
@@ -93,10 +114,6 @@ class Problem:
     def free(self) -> Ints:
         """The parameters that are estimated."""
         return np.flatnonzero(np.isnan(self.held))
-
-    @property
-    def log_weights(self) -> float:
-        return 0.0 if self.panel.weights is None else float(np.log(self.panel.weights).sum())
 
     @cached_property
     def threads(self) -> int:
@@ -110,9 +127,9 @@ class Problem:
         return self.likelihood_of([plan(self.rows) for plan in self.plans()])
 
     def likelihood_of(self, parts: Sequence[Summand]) -> Likelihood:
-        reml = self.options.method == "reml"
+        reml, log_weights = self.options.method == "reml", self.counts.log_weights
         return Likelihood(
-            self.covariance, self.basis, parts, self.n_rows, self.log_weights, reml, self.threads
+            self.covariance, self.basis, parts, self.n_rows, log_weights, reml, self.threads
         )
 
     def using(self, parts: Sequence[Summand]) -> Problem:

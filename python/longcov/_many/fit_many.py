@@ -85,7 +85,8 @@ def fit_many(
     """
     options = Options.checked(cov, method, fixed, start, threads=1)
     work = _Work(options, check_optimizer(optimizer), *check_sampling(ddf, vcov))
-    roles = {"subject": subject, "time": time, "group": group, "weights": weights, "random": random}
+    roles: dict[str, Any] = {"subject": subject, "time": time, "group": group, "weights": weights}
+    roles["random"] = random
     tables = _data_sets(data, by)
     if tables is None:
         labels, order, jobs = _response_jobs(work, formula, as_frame(data), responses, roles)
@@ -94,7 +95,7 @@ def fit_many(
     else:
         labels = order = list(tables)
         frames = [as_frame(each) for each in tables.values()]
-        scope = caller_scope(formula, random, frames[0].columns) if frames else {}
+        scope = caller_scope(formula, random, frames[0].columns) if frames else None
         makers = [partial(prepare, formula, each, scope=scope, **roles) for each in frames]
         jobs = [partial(work.panels, makers[at.start : at.stop]) for at in pieces(len(makers), 16)]
     if not labels:
@@ -166,7 +167,7 @@ def _data_sets(data: Any, by: Hashable | None) -> dict[Any, Any] | None:
     """The tables by label, or None if `data` is a single one."""
     if by is not None:
         frame = as_frame(data)
-        return dict(iter(frame.groupby(column(frame, by).array, observed=True)))
+        return dict(iter(frame.groupby(column(frame, by).to_numpy(), observed=True)))
     if isinstance(data, Mapping):
         is_table = all(
             np.ndim(each) < 2 and not isinstance(each, Mapping) for each in data.values()

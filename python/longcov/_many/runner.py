@@ -90,7 +90,7 @@ def _with_helpers(waiting: deque[tuple[int, Job]], helpers: int) -> Iterator[tup
     from loky import ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(helpers, env=_ONE_THREAD)
-    submitted, lent = _Submitted(pool), {}
+    submitted, lent = _Submitted(pool), dict[int, Job]()
     try:
         while waiting or lent:
             while len(waiting) > 1 and len(lent) < 2 * helpers:

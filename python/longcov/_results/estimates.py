@@ -22,6 +22,9 @@ class Estimates:
         self._estimate = estimate
         self._problem = estimate.problem
         self._sampling = Samplings(estimate)
+        if not estimate.problem.in_memory:
+            # The summary must outlive the cluster, so its last evaluations are made now.
+            self._sampling("satterthwaite", "model")
 
     @cached_property
     def _coefficients(self) -> tuple[Floats, Flags, pd.Index]:

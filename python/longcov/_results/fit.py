@@ -103,15 +103,16 @@ class Fit(MeanInference, RowResults):
         -------
         dict
             With ``formula``, ``cov``, ``method``, ``llf``, ``aic``, ``bic``, ``nobs``,
-            ``n_subjects``, ``converged``, ``params``, ``bse``, ``theta``, ``optimization`` and
-            ``notes``.
+            ``n_subjects``, ``converged``, ``n_dropped``, ``params``, ``bse``, ``theta``,
+            ``optimization`` and ``notes``.
         """
-        record = {
+        record: dict[str, Any] = {
             "formula": self._problem.panel.formula,
             "cov": repr(self._problem.options.structure),
         }
         for name in ("method", "llf", "aic", "bic", "nobs", "n_subjects", "converged"):
             record[name] = getattr(self, name)
+        record["n_dropped"] = self._problem.counts.n_dropped
         return plain(
             record
             | {"params": self.params, "bse": self.bse, "theta": self.theta}

@@ -117,7 +117,7 @@ class MeanInference(Estimates):
         pandas.DataFrame
             Indexed by `factor` and `by`, with the columns of `coef_table`; NaN where not estimable.
         """
-        grid = ReferenceGrid(self._problem.panel, _listed(factor) + _listed(by), weights, at)
+        grid = ReferenceGrid(self._problem, _listed(factor) + _listed(by), weights, at)
         return means.marginal_means(self._sampling(ddf, vcov), grid, level)
 
     def pairwise(
@@ -149,7 +149,7 @@ class MeanInference(Estimates):
         pandas.DataFrame
             Indexed by contrast, such as "TRT - PBO", and `by`, with the columns of `coef_table`.
         """
-        grid = ReferenceGrid(self._problem.panel, _listed(factor) + _listed(by), weights, at)
+        grid = ReferenceGrid(self._problem, _listed(factor) + _listed(by), weights, at)
         return means.pairwise(self._sampling(ddf, vcov), grid, len(_listed(factor)), adjust, level)
 
 

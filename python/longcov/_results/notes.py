@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from longcov._covariance.domains import Decay, Logarithm
-from longcov._data.times import TimeAxis, format_label
+from longcov._data.basis import Basis
+from longcov._data.panel import Panel
+from longcov._data.times import MOST_TIMES_COUNTED, TimeAxis, format_label
 from longcov._errors import ConvergenceWarning, first_few, warn
 from longcov._estimation.estimate import Estimate
-from longcov._likelihood.problem import Problem
+from longcov._likelihood.problem import Counts, Problem
 from longcov._types import Flags
 
 _MOST_VISITS_LISTED = 40
@@ -19,15 +23,25 @@ _LEAST_RATE, _MOST_RATE = 1e-5, 14.0
 def describe_data(problem: Problem) -> dict[str, str]:
     """The facts at the head of a summary."""
     panel = problem.panel
-    rows = f"{problem.n_rows:,} rows of {problem.n_subjects:,} subjects ({panel.subject_name})"
-    if problem.n_dropped:
-        rows += f"; {problem.n_dropped:,} rows dropped for missing values"
     return {
         "Formula": panel.formula or "(arrays)",
         "Covariance": describe_covariance(problem),
-        "Data": rows,
+        "Data": describe_rows(problem.counts, panel.subject_name),
         **describe_times(panel.axis),
     }
+
+
+def describe_rows(counts: Counts, subject: Hashable) -> str:
+    """How many rows were used, and how many were not."""
+    rows = f"{counts.n_rows:,} rows of {counts.n_subjects:,} subjects ({subject})"
+    dropped = f"; {counts.n_dropped:,} rows dropped for missing values"
+    return rows + dropped if counts.n_dropped else rows
+
+
+def aliased_note(panel: Panel, basis: Basis) -> str:
+    """Name the mean's columns that have no coefficient, if there are any."""
+    names = ", ".join(np.array(panel.column_names)[~basis.kept])
+    return names and f"Aliased with earlier columns or empty in the data, and so NaN: {names}."
 
 
 def describe_covariance(problem: Problem) -> str:
@@ -50,7 +64,8 @@ def describe_times(axis: TimeAxis) -> dict[str, str]:
         facts = {"Visits": f"{name}: {', '.join(axis.visits)}"}
     else:
         first, last = axis.labels_of(positions[[0, -1]])
-        facts = {"Times": f"{name}: {len(positions):,} distinct, from {first} to {last}"}
+        count = f"{len(positions):,} distinct" if len(positions) <= MOST_TIMES_COUNTED else "many"
+        facts = {"Times": f"{name}: {count}, from {first} to {last}"}
     if axis.in_days:
         origin = "" if axis.origin is None else f", with {format_label(axis.origin)} as day 1"
         facts["Time unit"] = f"days{origin}"
@@ -65,10 +80,11 @@ def notes(estimate: Estimate) -> list[str]:
     def listed(flags: Flags) -> str:
         return ", ".join(np.array(covariance.names)[flags])
 
-    found = [failure_note(estimate), _rounding(estimate)]
-    if not problem.basis.kept.all():
-        aliased = ", ".join(np.array(problem.panel.column_names)[~problem.basis.kept])
-        found.append(f"Aliased with earlier columns or empty in the data, and so NaN: {aliased}.")
+    found = [
+        failure_note(estimate),
+        _rounding(estimate),
+        aliased_note(problem.panel, problem.basis),
+    ]
     if estimate.on_boundary.any():
         at_origin = estimate.on_boundary[
             [slots.variance.start for slots in covariance.groups]

@@ -7,7 +7,7 @@ import numpy as np
 from longcov._covariance.clocks import Clock, StepClock
 from longcov._data.panel import Panel
 from longcov._errors import first_few
-from longcov._results.notes import describe_times
+from longcov._results.notes import describe_rows, describe_times
 from longcov._sparse.band import Band
 from longcov._sparse.estimate import Estimate
 from longcov._sparse.outcomes import Outcomes
@@ -21,15 +21,12 @@ NOT_CONVERGED = "Least squares did not converge. Do not rely on this fit. Try a 
 
 def describe(panel: Panel, clock: Clock, outcomes: Outcomes) -> dict[str, str]:
     """The facts at the head of a summary."""
-    rows = f"{panel.n_rows:,} rows of {panel.n_subjects:,} subjects ({panel.subject_name})"
-    if panel.n_dropped:
-        rows += f"; {panel.n_dropped:,} rows dropped for missing values"
     pools = outcomes.pools
     pooled = f"within {pools.count:,} intervals of time, since few rows share a time"
     return {
         "Formula": str(panel.formula),
         "Clock": repr(clock),
-        "Data": rows,
+        "Data": describe_rows(panel, panel.subject_name),
         **describe_times(panel.axis),
         "Outcome": f"{outcomes.kind}, for {outcomes.n_pairs:,} pairs of neighbouring rows",
         "Standardised": "at each time" if pools.by_time else pooled,

@@ -5,6 +5,7 @@ from longcov.plot._diagnostics import diagnostics
 from longcov.plot._likelihood import likelihood_profile
 from longcov.plot._means import marginal_means
 from longcov.plot._prism import prism
+from longcov.plot._speed import nonstationarity
 from longcov.plot._time_course import profiles, variances
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "lag_correlations",
     "likelihood_profile",
     "marginal_means",
+    "nonstationarity",
     "prism",
     "profiles",
     "variances",

@@ -1,0 +1,111 @@
+"""A few subjects who stand for the whole table while the model is laid out.
+
+They settle the design's columns, the visits, the starting values and what is refused, by the same
+code as a table in memory. So they include every level, every visit and the extremes of time.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.design import Design, Responses
+from longcov._data.formula import Terms
+from longcov._data.panel import Panel
+from longcov._data.prepare import complete_rows, prepare, prepare_arrays
+from longcov._data.table import column, is_categorical
+from longcov._data.times import MOST_TIMES_COUNTED, read_times
+from longcov._errors import ModelError
+from longcov._types import Flags, Ints
+
+#: Rows that are kept besides those that show something new; enough for starting values.
+SAMPLE_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What the user asked of the table, in a form that a worker can act on."""
+
+    formula: str
+    #: The arguments subject, time, group, weights and random.
+    roles: dict[str, Any]
+    scope: Terms
+    times: list[Hashable]
+
+    def choose(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
+        """Return the subjects to keep from tables that share none. It can be applied again."""
+        from dask.dataframe.dispatch import concat
+
+        frame = concat(frames)
+        columns = {name: column(frame, name) for name in frame.columns}
+        ids = pd.factorize(columns.pop(self.roles["subject"]))[0]
+        usable = complete_rows(columns.values()) & (ids >= 0)
+        rows = [np.flatnonzero(usable)[:SAMPLE_ROWS], np.arange(len(frame))[:1]]
+        rows += [_telling(values, usable) for values in columns.values()]
+        # A visit counts even if nobody's response is there.
+        rows += [_telling(columns[name], columns[name].notna().to_numpy()) for name in self.times]
+        if usable.any():
+            times = [columns[name][usable] for name in self.times]
+            rows.append(np.flatnonzero(usable)[_extremes(ids[usable], times)])
+        chosen = np.concatenate(rows)
+        kept = np.isin(ids, ids[chosen]) & (ids >= 0)
+        kept[chosen] = True
+        return frame[kept]
+
+    def prepare(self, frame: pd.DataFrame) -> tuple[Panel, list[str]]:
+        """Return the exemplar's panel, and the warnings that the user should see."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            panel = prepare(self.formula, frame, scope=self.scope, **self.roles)
+        for recipe in (panel.responses, panel.design, panel.random_design):
+            if recipe is not None and recipe.spec is not None:
+                _require_row_by_row(recipe, frame[panel.used])
+        axis = replace(panel.axis, declared=panel.axis.visit_positions)
+        return replace(panel, axis=axis), [str(each.message) for each in caught]
+
+
+def _telling(values: pd.Series, among: Flags) -> Ints:
+    """The first row with each distinct value, if there are few, and with the least and greatest."""
+    rows = np.flatnonzero(among)
+    if not len(rows):
+        return rows
+    own = values.iloc[rows]
+    firsts = np.flatnonzero(~own.duplicated().to_numpy())[: MOST_TIMES_COUNTED + 1]
+    return rows[firsts if is_categorical(own) else np.append(firsts, [own.argmin(), own.argmax()])]
+
+
+def _extremes(ids: Ints, times: list[pd.Series]) -> Ints:
+    """Rows of subjects with a repeated time, the most rows, and the least and greatest distance."""
+    positions = read_times(times)[1]
+    finite = np.flatnonzero(np.isfinite(positions).all(axis=1))
+    if not len(finite):
+        return finite
+    zeros = np.zeros(len(finite))
+    panel = prepare_arrays(zeros, zeros, subject=ids[finite], time=positions[finite])
+    rows = [panel.repeats[:6], panel.starts[[panel.sizes.argmax()]], panel.extreme_distances()[1]]
+    return finite[panel.order[np.concatenate(rows)]]
+
+
+def _require_row_by_row(recipe: Design | Responses, frame: pd.DataFrame) -> None:
+    """Refuse terms whose value in one row depends on other rows."""
+    if not any(recipe.spec.transform_state.values()):
+        together = recipe.matrix(frame)
+        parts = (slice(1), slice(-1, None), slice(len(frame) // 2 + 1))
+        if all(np.allclose(recipe.matrix(frame.iloc[at]), together[at], 1e-12, 0) for at in parts):
+            return
+    raise ModelError(
+        f"A term of {str(recipe.terms.formula)!r} depends on all the rows at once, as center(), "
+        "poly() and bs() do, and no worker has them all. Add it to the Dask table as a column, or "
+        "write its constants out, as in I(age - 50)."
+    )
+
+
+def without_rows(panel: Panel) -> Panel:
+    """Return the panel's recipes alone. Each covariate keeps some of its distinct values."""
+    distinct = {name: pd.unique(values) for name, values in panel.covariates.items()}
+    return replace(panel.take_subjects(np.empty(0, dtype=int)), covariates=distinct)

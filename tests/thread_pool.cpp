@@ -1,0 +1,48 @@
+// Exercises parallel_for under the thread sanitizer; .ci/run builds and runs it.
+#include <numeric>
+#include <stdexcept>
+
+#include "support/parallel.hpp"
+
+namespace {
+
+bool runs_each_task_once(std::ptrdiff_t count, int threads) {
+  std::vector<int> runs(count);
+  longcov::parallel_for(count, threads, [&] {
+    return [&, scratch = std::vector<int>(8)](std::ptrdiff_t task) mutable {
+      ++scratch[task % 8];
+      ++runs[task];
+    };
+  });
+  return std::all_of(runs.begin(), runs.end(), [](int each) { return each == 1; });
+}
+
+bool passes_on_an_exception(int threads) {
+  try {
+    longcov::parallel_for(1000, threads, [] {
+      return [](std::ptrdiff_t task) {
+        if (task % 7 == 6) throw std::runtime_error("a task failed");
+      };
+    });
+  } catch (const std::runtime_error&) {
+    return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+int main() {
+  std::atomic<int> failures{0};
+  const auto check = [&] {
+    for (int threads : {0, 1, 2, 3, 8}) {
+      for (std::ptrdiff_t count : {0, 1, 5, 20000})
+        failures += !runs_each_task_once(count, threads);
+      failures += !passes_on_an_exception(threads);
+    }
+  };
+  std::thread other(check);  // Python threads may call the core at the same time.
+  check();
+  other.join();
+  return failures;
+}
