@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from types import ModuleType
 
 import pandas as pd
 
@@ -41,3 +43,49 @@ def markdown(frame: pd.DataFrame) -> str:
     for row in frame.itertuples(index=False):
         rows.append([f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def best_times(*functions: Callable[[], object], budget: float = 2.0) -> list[float]:
+    """Time several functions in turns, so that a slow spell of the machine touches all alike."""
+    rounds = [[best_time(each, budget / 16, 1) for each in functions] for _ in range(8)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Our time against another, and the target for their ratio."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    #: How many times faster we must be, or how many times as long we may take.
+    faster: float | None = None
+    at_most: float | None = None
+
+    def row(self) -> dict[str, str]:
+        ratio, target, met = self.theirs / self.ours, "", ""
+        text = f"{_digits(ratio)}× faster" if ratio > 1 else f"{_digits(1 / ratio)}× as long"
+        if self.faster:
+            target, met = f"{self.faster:,g}× faster", "yes" if ratio >= self.faster else "**no**"
+        if self.at_most:
+            text, target = f"{_digits(1 / ratio)}× as long", f"at most {self.at_most:g}×"
+            met = "yes" if 1 / ratio <= self.at_most else "**no**"
+        times = {"longcov": duration(self.ours), "Against": f"{self.against}, {duration(self.theirs)}"}
+        return {"Work": self.work, **times, "Ratio": text, "Target": target, "Met": met}
+
+
+def _digits(ratio: float) -> str:
+    return f"{float(f'{ratio:.3g}'):,g}"
+
+
+def report(comparisons: Iterable[Comparison]) -> str:
+    """Tabulate comparisons in Markdown."""
+    return markdown(pd.DataFrame([each.row() for each in comparisons]))
+
+
+def has(peer: ModuleType) -> bool:
+    """Whether a peer is installed; if not, say how to install it."""
+    if not (found := peer.available()):
+        print(f"Skipped a peer that is missing. Install it with `{peer.INSTALL}`.\n")
+    return found

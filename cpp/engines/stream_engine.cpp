@@ -48,7 +48,8 @@ class StreamEngine::StreamWorker : public Engine::Worker {
       logdet += variances_are_positive() ? log_sum(pivot_.data(), rows_.size()) : kNaN;
       for (Index i = 0; i < rows_.size(); i += kRowsPerBlock) {
         add_cross_products(innovations_[i] + engine_.effects_, stride_, engine_.width(),
-                           &precision_[i], std::min(kRowsPerBlock, rows_.size() - i), square_);
+                           &precision_[i], std::min(kRowsPerBlock, rows_.size() - i), square_,
+                           read_ahead(rows_.size() + i, kRowsPerBlock));
       }
     }
     for (Index i = 0; i < gram.rows(); ++i) {
@@ -103,7 +104,12 @@ class StreamEngine::StreamWorker : public Engine::Worker {
     return engine_.values_.data.get() + (rows_.begin + i) * stride_ * kLanes;
   }
 
-  Link<Pack> link(Index i) const {
+  ReadAhead read_ahead(Index first, Index count) const {
+    const Index end = engine_.bundles_.back().rows.end - rows_.begin;
+    return {values_at(std::min(first, end)), values_at(std::min(first + count, end))};
+  }
+
+  EIGEN_ALWAYS_INLINE Link<Pack> link(Index i) const {
     return link_from_slack<Pack>(outputs_[0][i], variance_varies_ ? ratio_[i] : Pack::Ones(),
                                  outputs_[1][i], kExcess ? outputs_[2][i] : Pack::Zero());
   }
@@ -160,7 +166,9 @@ class StreamEngine::StreamWorker : public Engine::Worker {
     Pack later_pivot = Pack::Zero(), later_log_ratio = Pack::Zero(), in_nugget = Pack::Zero();
     if constexpr (kTridiagonal) std::fill_n(later, stride, Pack::Zero());
 
+    ReadAhead ahead = read_ahead(rows_.size() + first, end - first);
     for (Index i = end - 1; i >= first; --i) {
+      for (Index j = 0; j < stride; j += 2) ahead.step();
       const Pack* innovations = innovations_[i];
       const Pack precision = precision_[i];
       if (engine_.effects_ > 0) {

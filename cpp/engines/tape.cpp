@@ -136,9 +136,9 @@ void TapePlayer::forward(Index index, Index first_row, Index count) {
       });
       break;
     case Op::kNegative: set([=](Index i) { return -a[i]; }); break;
-    case Op::kExp:      set([=](Index i) { return fast::exp(a[i]); }); break;
-    case Op::kExpm1:    set([=](Index i) { return fast::expm1(a[i]); }); break;
-    case Op::kExprel:   set([=](Index i) { return fast::exprel(a[i]); }); break;
+    case Op::kExp:      fast::exp(a, scratch(index), count); break;
+    case Op::kExpm1:    fast::expm1(a, scratch(index), count); break;
+    case Op::kExprel:   fast::exprel(a, scratch(index), count); break;
     case Op::kLog:      set([=](Index i) { return std::log(a[i]); }); break;
     case Op::kLog1p:    set([=](Index i) { return std::log1p(a[i]); }); break;
     case Op::kSqrt:     set([=](Index i) { return std::sqrt(a[i]); }); break;

@@ -5,6 +5,8 @@
 // ln|V| and the whitening in O(p), and loses nothing as rho -> 1 or the nugget -> 0.
 #pragma once
 
+#include <Eigen/Core>
+
 namespace longcov {
 
 // How a row hangs on the row before it. A first row has rho = 0, fresh = 1 and no excess.
@@ -33,7 +35,7 @@ struct Step {
 
 // `nugget` and `excess` say which terms can be other than zero, so that the rest cost nothing.
 template <bool kNugget, bool kExcess, class T>
-Step<T> markov_step(const Link<T>& link, double nugget) {
+EIGEN_ALWAYS_INLINE Step<T> markov_step(const Link<T>& link, double nugget) {
   Step<T> step{link.rho * link.ratio, link.variance * link.fresh, 0 * link.rho};
   if constexpr (kExcess) {
     step.diagonal -= 2 * link.variance * link.rho * link.excess;
@@ -58,7 +60,8 @@ struct LinkSlopes {
 
 // The chain rule through markov_step: `given` holds the derivatives in phi, diagonal and off.
 template <bool kNugget, bool kExcess, class T>
-LinkSlopes<T> markov_step_slopes(const Link<T>& link, double nugget, const Step<T>& given) {
+EIGEN_ALWAYS_INLINE LinkSlopes<T> markov_step_slopes(const Link<T>& link, double nugget,
+                                                     const Step<T>& given) {
   const T phi = link.rho * link.ratio;
   const T zero = 0 * phi;
   T in_phi = given.phi, in_nugget = zero;

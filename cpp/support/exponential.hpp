@@ -2,6 +2,8 @@
 // takes an exp, a log and a division, and is the whole cost of a likelihood on irregular times.
 #pragma once
 
+#include <cmath>
+#include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <limits>
@@ -10,7 +12,13 @@ namespace longcov::fast {
 
 constexpr double kLargestExponent = 700;
 
-// e^x = power (1 + rest), where power is a power of two.
+inline std::uint64_t bits_of(double x) {
+  std::uint64_t bits;
+  std::memcpy(&bits, &x, sizeof bits);
+  return bits;
+}
+
+// e^x = power (1 + rest), where power is a power of two. It holds for |x| <= kLargestExponent.
 struct SplitExponential {
   double power;
   double rest;
@@ -22,8 +30,6 @@ inline SplitExponential split_exponential(double x) {
   constexpr double kLn2Low = 0x1.a39ef35793c76p-33;
   constexpr double kRounder = 0x1.8p52 + 1023;  // Adding it leaves n + 1023 in the low bits.
 
-  x = x < -kLargestExponent ? -kLargestExponent : x;
-  x = x > kLargestExponent ? kLargestExponent : x;
   const double rounded = x * kLog2E + kRounder;
   const double n = rounded - kRounder;
   const double r = x - n * kLn2High - n * kLn2Low;
@@ -38,32 +44,49 @@ inline SplitExponential split_exponential(double x) {
       1. / 6 + s * (1. / 120 + s * (1. / 5040 + s * (1. / 362880 +
                                                      s * (1. / 39916800 + s * (1. / 6227020800)))));
 
-  std::uint64_t bits;
-  std::memcpy(&bits, &rounded, sizeof bits);
-  bits <<= 52;
+  const std::uint64_t bits = bits_of(rounded) << 52;
   double power;
   std::memcpy(&power, &bits, sizeof power);
   return {power, r + s * (even + r * odd)};
 }
 
-inline double overflowed(double x, double value) {
-  return x > kLargestExponent ? std::numeric_limits<double>::infinity() : value;
+// Writes f(x, e^x split) for each x. The rare x that is out of range is mended afterwards, by
+// beyond(x) if it is negative, which is much cheaper than clamping every one.
+template <class F, class Beyond>
+void for_each_exponential(const double* x, double* __restrict out, std::ptrdiff_t count, F f,
+                          Beyond beyond) {
+  std::uint64_t signs = 0;  // SSE2 can vectorise this test, but not a count.
+  for (std::ptrdiff_t i = 0; i < count; ++i) {
+    out[i] = f(x[i], split_exponential(x[i]));
+    signs |= bits_of(kLargestExponent - std::abs(x[i]));
+  }
+  for (std::ptrdiff_t i = 0; signs >> 63 && i < count; ++i) {
+    if (x[i] > kLargestExponent) out[i] = std::numeric_limits<double>::infinity();
+    if (x[i] < -kLargestExponent) out[i] = beyond(x[i]);
+  }
 }
 
-inline double exp(double x) {
-  const auto [power, rest] = split_exponential(x);
-  return x < -kLargestExponent ? 0 : overflowed(x, power * rest + power);
+inline void exp(const double* x, double* out, std::ptrdiff_t count) {
+  for_each_exponential(
+      x, out, count, [](double, SplitExponential e) { return e.power * e.rest + e.power; },
+      [](double) { return 0.0; });
 }
 
-inline double expm1(double x) {
-  const auto [power, rest] = split_exponential(x);
-  return overflowed(x, power * rest + (power - 1));
+inline double minus_one(SplitExponential e) { return e.power * e.rest + (e.power - 1); }
+
+inline void expm1(const double* x, double* out, std::ptrdiff_t count) {
+  for_each_exponential(
+      x, out, count, [](double, SplitExponential e) { return minus_one(e); },
+      [](double) { return -1.0; });
 }
 
 // (e^x - 1) / x, which is 1 at 0.
-inline double exprel(double x) {
-  const double value = expm1(x) / x;
-  return x == 0 ? 1 : value;
+inline void exprel(const double* x, double* out, std::ptrdiff_t count) {
+  const auto within = [](double at, SplitExponential e) {
+    const double value = minus_one(e) / at;
+    return at == 0 ? 1 : value;
+  };
+  for_each_exponential(x, out, count, within, [](double at) { return -1 / at; });
 }
 
 // The derivative of exprel, given its value. Near 0 the exact form cancels, and a series takes

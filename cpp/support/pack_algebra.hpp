@@ -21,6 +21,28 @@ class PackMatrix {
   std::vector<Pack> packs_;
 };
 
+// Fetches memory a cache line at a time, from inside a loop that is busy with arithmetic. Reading
+// the rows and working on them then overlap, where they would take turns.
+class ReadAhead {
+ public:
+  ReadAhead() = default;
+  ReadAhead(const double* from, const double* to) : next_(from), lines_((to - from) / kLine) {}
+
+  void step() {
+    if (lines_ <= 0) return;
+#ifdef __GNUC__
+    __builtin_prefetch(next_, 0, 2);
+#endif
+    next_ += kLine;
+    --lines_;
+  }
+
+ private:
+  static constexpr Index kLine = 8;
+  const double* next_ = nullptr;
+  Index lines_ = 0;
+};
+
 // Products are formed in tiles of this many columns, whose sums stay in registers.
 constexpr Index kTile = 3;
 
@@ -29,7 +51,7 @@ constexpr Index whole_tiles(Index columns) { return (columns + kTile - 1) / kTil
 // Adds the sum of weight[i] e[i] e[i]' to the lower triangle of `gram`, lane by lane. Row i is the
 // `width` packs at e + i * stride. `gram` has whole_tiles(width) rows and columns.
 inline void add_cross_products(const Pack* e, Index stride, Index width, const Pack* weight,
-                               Index rows, PackMatrix& gram) {
+                               Index rows, PackMatrix& gram, ReadAhead ahead = {}) {
   // A last, partial tile repeats its last column; nothing reads those sums.
   const auto clamped = [width](Index column) { return std::min(column, width - 1); };
   for (Index a = 0; a < width; a += kTile) {
@@ -41,6 +63,7 @@ inline void add_cross_products(const Pack* e, Index stride, Index width, const P
         for (Index k = 0; k < kTile; ++k) sum[j][k] = gram[a + j][b + k];
       }
       for (Index i = 0; i < rows; ++i) {
+        ahead.step();
         const Pack* row = e + i * stride;
         for (Index j = 0; j < kTile; ++j) {
           const Pack weighted = weight[i] * row[left[j]];

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from longcov._errors import DataError
 from longcov._types import Flags, Floats, Ints
@@ -129,7 +129,7 @@ def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> B
     triangle = reduced[:, :width] / np.sqrt(rows)
     inverse = np.zeros((width, rank))
     if rank:
-        inverse[kept[:width]] = solve_triangular(triangle[:, kept[:width]], np.eye(rank))
+        inverse[kept[:width]] = _inverted(triangle[:, kept[:width]])
     least_squares = reduced[:, width:] / np.sqrt(rows)
     return Basis(kept[:width], triangle, inverse, least_squares)
 
@@ -150,6 +150,11 @@ def independent_columns(matrix: Floats) -> tuple[Flags, Floats]:
         kept = np.delete(kept, aliased)
 
 
+def _inverted(upper: Floats) -> Floats:
+    # Unlike a solve, this does not wake BLAS's threads: see `longcov._blas`.
+    return np.triu(lapack.dtrtri(upper)[0])
+
+
 def _first_aliased(r: Floats, sizes: Floats) -> int | None:
     square = len(r)
     scaled = r[:, :square] / sizes[:square]
@@ -157,7 +162,7 @@ def _first_aliased(r: Floats, sizes: Floats) -> int | None:
     sound = int(small[0]) if len(small) else square
     if sound:
         # Column j of the inverse holds the terms that cancel, over what is left of column j.
-        cancelled = np.abs(solve_triangular(scaled[:sound, :sound], np.eye(sound))).sum(axis=0)
+        cancelled = np.abs(_inverted(scaled[:sound, :sound])).sum(axis=0)
         if (cancelled * _ALIASED >= 1).any():
             return int(np.argmax(cancelled * _ALIASED >= 1))
     return sound if sound < r.shape[1] else None

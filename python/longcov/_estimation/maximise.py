@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from longcov._blas import serial_blas
 from longcov._errors import ModelError, check_choice
 from longcov._estimation.estimate import Estimate, describe
 from longcov._estimation.objective import Objective
@@ -76,6 +77,11 @@ def maximise(problem: Problem, optimizer: str = "auto", near: Floats | None = No
     method = check_optimizer(optimizer)
     if method == "scoring" and (reason := obstacle(problem)):
         raise ModelError(f"optimizer='scoring' cannot take {reason}. Use optimizer='auto'.")
+    with serial_blas():
+        return _maximise(problem, method, near)
+
+
+def _maximise(problem: Problem, method: str, near: Floats | None) -> Estimate:
     objective = Objective(problem)
     if method == "auto":
         method = "scoring" if objective.has_exact_information else "l-bfgs-b"

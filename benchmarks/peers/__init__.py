@@ -1,0 +1,1 @@
+"""One adapter per peer. Each has `INSTALL`, its install command, and `available()`."""

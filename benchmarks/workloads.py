@@ -1,0 +1,62 @@
+"""The tables that the timed benchmarks share. All are synthetic, unless read from ../shared."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import longcov as lc
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+FORMULA = "y ~ t + x1 + x2 + x3"
+ROLES = {"subject": "id", "time": "t"}
+RHO, SIGMA2, TAU2 = 0.7, 4.0, 1.0
+RACE = {"subject": "runner", "time": "section", "cov": lc.SAD(variance=lc.PolynomialVariance(1))}
+
+
+def irregular(subjects: int, times: int, nugget: bool = False) -> pd.DataFrame:
+    """Five mean columns, gaps from 0.5 to 1.5, and a correlation of 0.7 per unit of time."""
+    rng = np.random.default_rng(subjects + times)
+    return _drawn(rng.uniform(0.5, 1.5, (subjects, times)).cumsum(axis=1), nugget, rng)
+
+
+def shared_visits(subjects: int, visits: int, missing: float) -> pd.DataFrame:
+    """The same at visits 1, 2, …, with a share of the rows deleted."""
+    rng = np.random.default_rng(subjects + visits)
+    table = _drawn(np.tile(np.arange(1.0, visits + 1), (subjects, 1)), False, rng)
+    return table[rng.random(len(table)) >= missing].reset_index(drop=True)
+
+
+def _drawn(t: np.ndarray, nugget: bool, rng: np.random.Generator) -> pd.DataFrame:
+    errors = rng.standard_normal(t.shape)
+    for j in range(1, t.shape[1]):
+        phi = RHO ** (t[:, j] - t[:, j - 1])
+        errors[:, j] = phi * errors[:, j - 1] + np.sqrt(1 - phi**2) * errors[:, j]
+    table = pd.DataFrame({"id": np.arange(len(t)).repeat(t.shape[1]), "t": t.ravel()})
+    table["y"] = 1 + 0.1 * table["t"] + np.sqrt(SIGMA2) * errors.ravel()
+    table["y"] += nugget * np.sqrt(TAU2) * rng.standard_normal(t.size)
+    for name in ("x1", "x2", "x3"):
+        table[name] = rng.standard_normal(t.size)
+        table["y"] += 0.5 * table[name]
+    return table
+
+
+def columns(table: pd.DataFrame) -> np.ndarray:
+    """Return [X, y] for `FORMULA`."""
+    return np.column_stack([np.ones(len(table)), table[["t", "x1", "x2", "x3", "y"]]])
+
+
+def real(name: str) -> pd.DataFrame | None:
+    """Read a data set that may not ship, if it is there."""
+    path = SHARED / f"{name}.csv"
+    return pd.read_csv(path) if path.exists() else None
+
+
+def race() -> pd.DataFrame:
+    """The paper's 76 runners, or else the synthetic ones."""
+    table = real("race")
+    if table is None:
+        return lc.datasets.load("race_synthetic")
+    return table.query("runner not in (3, 10, 50, 55)")
