@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -32,7 +32,7 @@ def duration(seconds: float) -> str:
     for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size:
             return f"{float(f'{seconds / size:.3g}'):g} {unit}"
-    return f"{seconds / 1e-9:.0f} ns"
+    return f"{seconds / 1e-9:.3g} ns"
 
 
 def markdown(frame: pd.DataFrame) -> str:
@@ -71,7 +71,10 @@ class Comparison:
         if self.at_most:
             text, target = f"{_digits(1 / ratio)}× as long", f"at most {self.at_most:g}×"
             met = "yes" if 1 / ratio <= self.at_most else "**no**"
-        times = {"longcov": duration(self.ours), "Against": f"{self.against}, {duration(self.theirs)}"}
+        times = {
+            "longcov": duration(self.ours),
+            "Against": f"{self.against}, {duration(self.theirs)}",
+        }
         return {"Work": self.work, **times, "Ratio": text, "Target": target, "Met": met}
 
 
@@ -89,3 +92,9 @@ def has(peer: ModuleType) -> bool:
     if not (found := peer.available()):
         print(f"Skipped a peer that is missing. Install it with `{peer.INSTALL}`.\n")
     return found
+
+
+def proportion(flags: Sequence[bool]) -> str:
+    """Write the share of true flags, with its Monte Carlo standard error."""
+    share = sum(flags) / len(flags)
+    return f"{share:.3f} ± {(share * (1 - share) / len(flags)) ** 0.5:.3f}"

@@ -52,7 +52,10 @@ def synthetic() -> Iterator[Comparison]:
         yield against_nlme(work, 150, NUGGET, FORMULA, noisy, **options)
     if has(gp_boost):
         work = "`CAR1` with a nugget, 2,000 × 20, by ML"
-        ours, theirs = partial(whole, FORMULA, noisy, **options, method="ml"), partial(gp_boost.fit, noisy)
+        ours, theirs = (
+            partial(whole, FORMULA, noisy, **options, method="ml"),
+            partial(gp_boost.fit, noisy),
+        )
         require_same(work, ours(), theirs(), 0.05)  # GPBoost's default tolerance stops this short.
         yield Comparison(work, "GPBoost", *best_times(ours, theirs, budget=4), 15)
 
@@ -66,7 +69,9 @@ def trials() -> Iterator[Comparison]:
         yield small
         for work, ddf, most in (("", None, 0.25), (", Kenward-Roger table", "kenward-roger", 1)):
             ours = best_time(partial(whole, BCVA, bcva, ddf, **TRIAL), 3)
-            yield Comparison(f"bcva, `Unstructured`{work}", "nlme on fev", ours, small.theirs, None, most)
+            yield Comparison(
+                f"bcva, `Unstructured`{work}", "nlme on fev", ours, small.theirs, None, most
+            )
 
 
 def draw(comparisons: list[Comparison], path: str) -> None:
@@ -79,7 +84,9 @@ def draw(comparisons: list[Comparison], path: str) -> None:
     ax.plot([each.faster for each in shown], labels, "|", color="0.3", ms=16, label="Target")
     ax.plot(ratios, labels, "o", color="#0072B2", label="Measured")
     for ratio, label in zip(ratios, labels, strict=True):
-        ax.annotate(f"{ratio:,.0f}×", (ratio, label), (0, 9), textcoords="offset points", ha="center")
+        ax.annotate(
+            f"{ratio:,.0f}×", (ratio, label), (0, 9), textcoords="offset points", ha="center"
+        )
     ax.set(xscale="log", xlim=(1, 3 * max(ratios)), xlabel="Times faster, for a whole fit")
     ax.margins(y=0.15)
     ax.spines[["top", "right"]].set_visible(False)

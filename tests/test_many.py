@@ -39,6 +39,7 @@ def assert_same(rows, single, **choice):
         (lc.AD(2), {}),
         (lc.Unstructured(), {}),
         (lc.CAR1(nugget=True), {}),
+        (lc.CAR1(nugget=True), {"start": {"rho": 0.6}}),
         (lc.AR1(), {"random": "1"}),
         (lc.AR1(), {"fixed": {"sigma2": 2}}),
     ],

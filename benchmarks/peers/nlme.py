@@ -25,11 +25,13 @@ cat(sprintf("%.12g", c(logLik(fit), min(times))))
 
 def available() -> bool:
     check = ["Rscript", "-e", "library(nlme)"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
 
 
 def gls(table: pd.DataFrame, arguments: str) -> tuple[float, float]:
-    """Return the restricted log-likelihood and the seconds; a short fit gets its best of several."""
+    """Return the restricted log-likelihood and the seconds; a short fit is repeated."""
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "data.csv"), Path(folder, "fit.R")
         table.to_csv(data, index=False)

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "support/exponential.hpp"
+#include "support/read_ahead.hpp"
 
 namespace longcov {
 namespace {
@@ -129,7 +130,13 @@ void TapePlayer::forward(Index index, Index first_row, Index count) {
   switch (node.op) {
     case Op::kConstant: *scratch(index) = tape_.constants_[node.a]; break;
     case Op::kInput:    *scratch(index) = inputs_[node.a]; break;
-    case Op::kColumn:   value_[index] = tape_.columns_[node.a].data.get() + first_row; break;
+    case Op::kColumn: {
+      const double* column = tape_.columns_[node.a].data.get();
+      const Index end = first_row + count;
+      value_[index] = column + first_row;
+      ReadAhead(column + end, column + std::min(end + count, tape_.rows())).finish();
+      break;
+    }
     case Op::kGather:
       set([inputs = inputs_, at = tape_.indices_[node.a].data.get() + first_row](Index i) {
         return inputs[at[i]];

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "support/types.hpp"
+#include "support/read_ahead.hpp"
 
 namespace longcov {
 
@@ -19,28 +19,6 @@ class PackMatrix {
  private:
   Index columns_;
   std::vector<Pack> packs_;
-};
-
-// Fetches memory a cache line at a time, from inside a loop that is busy with arithmetic. Reading
-// the rows and working on them then overlap, where they would take turns.
-class ReadAhead {
- public:
-  ReadAhead() = default;
-  ReadAhead(const double* from, const double* to) : next_(from), lines_((to - from) / kLine) {}
-
-  void step() {
-    if (lines_ <= 0) return;
-#ifdef __GNUC__
-    __builtin_prefetch(next_, 0, 2);
-#endif
-    next_ += kLine;
-    --lines_;
-  }
-
- private:
-  static constexpr Index kLine = 8;
-  const double* next_ = nullptr;
-  Index lines_ = 0;
 };
 
 // Products are formed in tiles of this many columns, whose sums stay in registers.

@@ -6,6 +6,8 @@ import ast
 from collections.abc import Iterator
 from typing import Any
 
+# A structure can be named once its module has been imported.
+from longcov._covariance import antedependence, continuous, distance, lagged  # noqa: F401
 from longcov._covariance.structure import Structure
 from longcov._covariance.value import Value
 from longcov._errors import ModelError, unknown

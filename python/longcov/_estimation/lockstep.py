@@ -32,7 +32,9 @@ def suits(reference: Estimate) -> bool:
     covariance = problem.covariance
     if covariance.has_responses or covariance.has_random or not reference.converged:
         return False
-    several_maxima = any(covariance.parameters[j].scan for j in problem.free)
+    # A fit scans for its start where there may be several maxima, unless the user suggests one.
+    scans = any(covariance.parameters[j].scan for j in problem.free) and not problem.options.start
+    several_maxima = scans or covariance.structure.kinked
     is_small = 0 < k <= _MOST_COORDINATES and k * problem.likelihood.cost < _MOST_COST
     return is_small and not several_maxima and Objective(problem).scale_is_free
 

@@ -1,0 +1,96 @@
+"""The public names. `__init__.py` reads this file, and imports each when it is first used."""
+
+from . import classical, datasets, linalg, plot
+from ._bayes.gibbs import gibbs
+from ._bayes.posterior import Posterior
+from ._bayes.prior import Prior
+from ._choice.comparison import compare, lr_test
+from ._choice.order import OrderSelection, select_order
+from ._choice.score import random_intercept_test, score_test
+from ._covariance.antedependence import AD, Unstructured
+from ._covariance.clocks import BoxCoxClock, CustomClock, LogClock, StepClock
+from ._covariance.continuous import CAR1, LEAR, SAD, Exponential
+from ._covariance.distance import (
+    CustomCorrelation,
+    DampedExponential,
+    Gaussian,
+    Linear,
+    Matern,
+    Spherical,
+)
+from ._covariance.lagged import AR1, GAR1, CompoundSymmetry, Independent, Toeplitz
+from ._covariance.variance import (
+    CustomVariance,
+    ExponentialVariance,
+    PolynomialVariance,
+    PowerVariance,
+)
+from ._data.reshape import to_long
+from ._errors import ConvergenceWarning, DataError, ModelError
+from ._files.read import read_table
+from ._inference.outcome import TestResult
+from ._many.bootstrap import Bootstrap, bootstrap
+from ._many.fit_many import fit_many
+from ._model import Model, fit
+from ._results.fit import Fit
+from ._simulate import simulate
+from ._sparse.method import nonstationarity
+from ._sparse.result import Nonstationarity
+
+__version__: str
+
+__all__ = [
+    "AD",
+    "AR1",
+    "CAR1",
+    "GAR1",
+    "LEAR",
+    "SAD",
+    "Bootstrap",
+    "BoxCoxClock",
+    "CompoundSymmetry",
+    "ConvergenceWarning",
+    "CustomClock",
+    "CustomCorrelation",
+    "CustomVariance",
+    "DampedExponential",
+    "DataError",
+    "Exponential",
+    "ExponentialVariance",
+    "Fit",
+    "Gaussian",
+    "Independent",
+    "Linear",
+    "LogClock",
+    "Matern",
+    "Model",
+    "ModelError",
+    "Nonstationarity",
+    "OrderSelection",
+    "PolynomialVariance",
+    "Posterior",
+    "PowerVariance",
+    "Prior",
+    "Spherical",
+    "StepClock",
+    "TestResult",
+    "Toeplitz",
+    "Unstructured",
+    "bootstrap",
+    "classical",
+    "compare",
+    "datasets",
+    "fit",
+    "fit_many",
+    "gibbs",
+    "linalg",
+    "lr_test",
+    "nonstationarity",
+    "plot",
+    "random_intercept_test",
+    "read_table",
+    "score_test",
+    "select_order",
+    "simulate",
+    "to_long",
+]
