@@ -281,3 +281,11 @@ def test_wald_limits_stay_in_range():
     assert rho.upper == pytest.approx(
         np.tanh(np.arctanh(rho.estimate) + z * rho.se / (1 - rho.estimate**2))
     )
+
+
+def test_a_profile_does_not_stop_at_the_plateau_of_no_correlation():
+    table, roles = lc.datasets.load("orthodont"), {"subject": "Subject", "time": "age"}
+    result = lc.fit("distance ~ Sex * age", table, **roles, cov=lc.SAD())
+    upper = result.theta_table("profile").loc["rho", "upper"]
+    held = lc.fit("distance ~ Sex * age", table, **roles, cov=lc.SAD(), fixed={"rho": upper})
+    assert 2 * (result.llf - held.llf) == pytest.approx(3.84146, abs=1e-4)

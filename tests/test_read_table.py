@@ -54,7 +54,7 @@ def one_column(*cells, sep=","):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "separate accents": unicodedata.normalize("NFD", CLEAN),
     "no-break space": CLEAN.replace("La ", "La\xa0", 1),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -153,7 +153,7 @@ def test_the_named_option_settles_an_ambiguous_file(read, content, message, opti
         (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), "Line 2 is not UTF-8"),
         (bytes(range(256)), "not a table"),
         ('[{"id": 1, "y": 2}]', "not a table"),
-        (gzip.compress(CLEAN.encode())[:30], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "Cannot read"),
     ],
 )
 def test_a_bad_file_is_refused_with_the_cause(read, content, message):

@@ -10,7 +10,8 @@ import numpy as np
 from longcov._cluster.passes import pose_on_cluster
 from longcov._cluster.tasks import is_dask_frame
 from longcov._covariance.structure import Structure
-from longcov._data.prepare import TimeColumns, prepare, prepare_arrays
+from longcov._data.arrays import prepare_arrays
+from longcov._data.prepare import TimeColumns, prepare
 from longcov._errors import ModelError
 from longcov._estimation.maximise import check_optimizer, maximise
 from longcov._likelihood.arguments import read_beta, read_theta

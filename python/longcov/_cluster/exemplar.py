@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._data.arrays import prepare_arrays
 from longcov._data.design import Design, Responses
 from longcov._data.formula import Terms
 from longcov._data.panel import Panel
-from longcov._data.prepare import complete_rows, prepare, prepare_arrays
+from longcov._data.prepare import complete_rows, prepare
 from longcov._data.table import column, is_categorical
 from longcov._data.times import MOST_TIMES_COUNTED, read_times
 from longcov._errors import ModelError

@@ -36,7 +36,7 @@ class Sample:
 
     @cached_property
     def squares(self) -> Floats:
-        return (self.residuals**2).mean(axis=1)
+        return np.einsum("ij,ij->i", self.residuals, self.residuals) / self.residuals.shape[1]
 
     @cached_property
     def variance(self) -> float:
@@ -88,11 +88,13 @@ class Sample:
     @cached_property
     def visit_correlations(self) -> Floats:
         """A positive definite correlation between visits; for complete data, the sample's own."""
-        subject, visit = np.cumsum(~self.follows) - 1, self.points.visit
-        shape = (subject[-1] + 1, len(self.visits))
-        seen, wide = np.zeros(shape), np.zeros((self.residuals.shape[1], *shape))
-        seen[subject, visit] = 1
-        wide[:, subject, visit] = self.residuals.T / np.sqrt(self.visit_variances[visit])
+        cells = (np.cumsum(~self.follows) - 1) * len(self.visits) + self.points.visit
+        shape = (int((~self.follows).sum()), len(self.visits))
+        seen, wide = np.zeros(shape, dtype=bool), np.zeros((self.residuals.shape[1], *shape))
+        seen.ravel()[cells] = True
+        wide.reshape(len(wide), -1)[:, cells] = self.residuals.T
+        wide /= np.sqrt(self.visit_variances)
+        del cells
         products = np.mean([each.T @ each for each in wide], axis=0)
         if seen.all():
             estimate, floor = products / len(seen), 1e-9

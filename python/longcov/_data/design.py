@@ -88,7 +88,7 @@ def refuse_unseen(name: str, values: Any, levels: pd.Index) -> None:
 def build_design(
     terms: Terms, columns: Mapping[str, pd.Series], rows: int, axis: TimeAxis
 ) -> tuple[Design, Floats, dict[str, Any]]:
-    """Return the recipe, the matrix, and the columns as the formula saw them."""
+    """Return the recipe, the matrix, and the columns as the formula saw them, not copied."""
     table: dict[str, Any] = {}
     levels, origins = {}, {}
     for name in terms.columns:
@@ -99,7 +99,7 @@ def build_design(
             if not is_time and name not in terms.declared_factors:
                 _warn_of_numbers_as_text(name, levels[name])
         elif name in terms.declared_factors:
-            table[name] = values.to_numpy(np.int64 if values.dtype.kind == "i" else None, copy=True)
+            table[name] = values.to_numpy(np.int64 if values.dtype.kind == "i" else None)
             levels[name] = pd.Index(np.sort(pd.unique(table[name])))
         else:
             if values.dtype.kind == "M":
@@ -161,7 +161,7 @@ def _as_covariate(values: pd.Series, origin: pd.Timestamp | None) -> Floats:
     if values.dtype.kind in "mM":
         return count_days(values, origin)
     # Integers become floats, since I(year ** 3) would overflow them in silence.
-    return values.to_numpy(None if values.dtype.kind == "b" else float, copy=True)
+    return values.to_numpy(None if values.dtype.kind == "b" else float)
 
 
 def _used_levels(values: pd.Categorical, order: pd.Index | None) -> pd.Categorical:
@@ -199,11 +199,12 @@ def _refuse_too_wide(terms: Terms, levels: dict[str, pd.Index]) -> None:
 def _materialize(
     spec: Any, terms: Terms, table: dict[str, Any], rows: int
 ) -> tuple[Floats, Any, Any]:
-    frame = pd.DataFrame(table, index=pd.RangeIndex(rows), copy=False)
+    # A formula is code, and must not reach the caller's own arrays.
+    frame = pd.DataFrame(table, index=pd.RangeIndex(rows), copy=True)
     materializer = PandasMaterializer(frame, context=terms.context)
     try:
         with np.errstate(all="ignore"):  # The caller names the rows that are not finite.
             built = materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
-        return np.asarray(built.__wrapped__, dtype=float), built.model_spec, materializer
+        return np.require(built.__wrapped__, float, ["F", "W"]), built.model_spec, materializer
     except Exception as error:  # A formula is the user's code, so it may raise anything.
         raise ModelError(f"Cannot evaluate {str(terms.formula)!r}: {error}") from error

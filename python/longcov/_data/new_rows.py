@@ -87,7 +87,9 @@ def read_like(panel: Panel, frame: pd.DataFrame) -> Panel | None:
     if not subjects.is_unique:
         torn = first_few(subjects[subjects.duplicated()])
         raise DataError(f"Subject {torn} is in more than one group of {panel.group_name!r}.")
-    covariates = {name: panel.design.conform(column(frame, name)) for name in panel.covariates}
+    covariates = {
+        name: panel.design.conform(column(frame, name))[rows] for name in panel.covariates
+    }
     return replace(
         panel,
         y=y[rows],
@@ -95,7 +97,7 @@ def read_like(panel: Panel, frame: pd.DataFrame) -> Panel | None:
         starts=np.append(firsts, len(rows)),
         subjects=subjects,
         time=sites.time,
-        order=rows,
+        permutation=rows,
         index=frame.index,
         used=used,
         group_starts=np.searchsorted(sites.group[firsts], np.arange(len(panel.group_starts))),

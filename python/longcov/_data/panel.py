@@ -54,8 +54,8 @@ class Panel:
     #: (rows, coordinates), as `axis` counts them.
     time: Floats
     axis: TimeAxis
-    #: Each row's place among the caller's usable rows, whose labels are `index`.
-    order: Ints
+    #: `order`, or None if the caller's rows were in order already.
+    permutation: Ints | None
     index: pd.Index
     #: Which of the caller's rows are usable.
     used: Flags
@@ -72,7 +72,7 @@ class Panel:
     responses: Responses | None = None
     design: Design | None = None
     random_design: Design | None = None
-    #: The columns of the mean's formula, in the caller's order.
+    #: The columns of the mean's formula.
     covariates: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -86,6 +86,11 @@ class Panel:
     @property
     def n_dropped(self) -> int:
         return len(self.used) - len(self.index)
+
+    @property
+    def order(self) -> Ints:
+        """Each row's place among the caller's usable rows, whose labels are `index`."""
+        return np.arange(self.n_rows) if self.permutation is None else self.permutation
 
     @property
     def log_weights(self) -> float:
@@ -215,7 +220,6 @@ class Panel:
     def take_subjects(self, subjects: Ints) -> Panel:
         """Return the panel of the given subjects, in increasing order; repeats count as new."""
         rows = self.rows_of(subjects)
-        source = self.order[rows]
         return replace(
             self,
             y=self.y[rows],
@@ -223,13 +227,13 @@ class Panel:
             starts=np.append(0, self.sizes[subjects].cumsum()),
             subjects=self.subjects[subjects],
             time=self.time[rows],
-            order=np.arange(len(rows)),
-            index=self.index[source],
+            permutation=None,
+            index=self.index[self.order[rows]],
             used=np.ones(len(rows), dtype=bool),
             group_starts=np.searchsorted(subjects, self.group_starts),
             weights=None if self.weights is None else self.weights[rows],
             z=None if self.z is None else self.z[rows],
-            covariates={name: values[source] for name, values in self.covariates.items()},
+            covariates={name: values[rows] for name, values in self.covariates.items()},
         )
 
 

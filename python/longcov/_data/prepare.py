@@ -65,13 +65,9 @@ def prepare(
             for name, values in columns.items()
         }
         index, positions = index.take(kept), positions.take(kept, axis=0)
+        del kept
     _warn_of_near_twins(columns)
     require_finite(positions, [str(name) for name in times], index)
-
-    responses, y = build_responses(left, columns, len(index))
-    design, x, covariates = build_design(mean, columns, len(index), axis)
-    require_finite(y, responses.names, index)
-    require_finite(x, design.names, index)
 
     codes, subjects = _factorize(columns[subject])
     groups, group_starts = None, np.array([0, len(subjects)])
@@ -79,19 +75,38 @@ def prepare(
         codes, subjects, groups, group_starts = _sort_by_group(
             codes, subjects, columns[group], index
         )
-    order = _sort_order(codes, positions)
+    order, starts = _sort_order(codes, positions), np.append(0, np.bincount(codes).cumsum())
     rows = slice(None) if order is None else order
+    del codes
+
+    responses, y = build_responses(left, columns, len(index))
+    design, x, covariates = build_design(mean, columns, len(index), axis)
+    require_finite(y, responses.names, index)
+    require_finite(x, design.names, index)
+    for values in x.T if order is not None else ():  # In place, to spare a second matrix.
+        values[:] = values[order]
+    # A covariate that is a column of the design is held once, there.
+    own = dict(zip(design.names, x.T, strict=True))
+    covariates = {
+        name: own[name] if name in own and values.dtype == float else values[rows].copy()
+        for name, values in covariates.items()
+    }
+    positions = positions[rows]
+    if len(times) == 1 and times[0] in own and np.array_equal(own[times[0]], positions[:, 0]):
+        positions = own[times[0]][:, None]
+    if len(axis.declared) == len(positions):
+        axis = replace(axis, declared=positions)
     panel = Panel(
         y=y[rows],
-        x=x[rows],
+        x=x,
         response_names=responses.names,
         column_names=design.names,
-        starts=np.append(0, np.bincount(codes).cumsum()),
+        starts=starts,
         subjects=subjects,
         subject_name=subject,
-        time=positions[rows],
+        time=positions,
         axis=axis,
-        order=np.arange(len(index)) if order is None else order,
+        permutation=order,
         index=index,
         used=used,
         group_starts=group_starts,
@@ -137,52 +152,6 @@ def _names(
     names = [subject, *time_columns(time)]
     names += [name for side in sides if side is not None for name in side.columns]
     return names + [name for name in (group, weights) if name is not None]
-
-
-def prepare_arrays(y: Any, x: Any, *, subject: Any, time: Any, **options: Any) -> Panel:
-    """Make a panel from one array per role; `options` are group, weights and random."""
-    table: dict[str, Any] = {}
-    responses, response_names = _add_columns(table, "y", y)
-    regressors, column_names = _add_columns(table, "x", x)
-    roles: dict[str, Any] = {"time": _add_columns(table, "time", time)[0]}
-    for role, values in {"subject": subject, **options}.items():
-        if values is not None and role != "random":
-            roles[role] = _add_columns(table, role, values, single=True)[0][0]
-    random_names: list[str] = []
-    if options.get("random") is not None:
-        effects, random_names = _add_columns(table, "z", options["random"])
-        roles["random"] = " + ".join(["0", *effects])
-    lengths = {name: len(values) for name, values in table.items()}
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"The arrays must have the same number of rows, but have {lengths}.")
-    for name in regressors:
-        table[name] = as_numbers(column(pd.DataFrame({name: table[name]}), name), "column")
-    formula = f"{' + '.join(responses)} ~ {' + '.join(['0', *regressors])}"
-    return replace(
-        prepare(formula, pd.DataFrame(table, copy=False), **roles),
-        response_names=response_names,
-        column_names=column_names,
-        random_names=random_names,
-        formula=None,
-        responses=None,
-        design=None,
-        random_design=None,
-        covariates={},
-    )
-
-
-def _add_columns(
-    table: dict[str, Any], role: str, values: Any, single: bool = False
-) -> tuple[list[str], list[str]]:
-    """Add an array's columns to `table`; return their keys there, and their names for the user."""
-    if not 1 <= np.ndim(values) <= (1 if single else 2):
-        raise DataError(f"{role} has shape {np.shape(values)}; it needs one row per measurement.")
-    frame = pd.DataFrame(values, copy=False)
-    flat = np.ndim(values) == 1 and role not in ("x", "z")
-    keys = [role] if flat else [f"{role}{j}" for j in range(frame.shape[1])]
-    table.update({key: frame.iloc[:, j].array for j, key in enumerate(keys)})
-    named = all(isinstance(name, str) for name in frame.columns)
-    return keys, list(frame.columns) if named else keys
 
 
 def evaluate_response(terms: Terms, frame: pd.DataFrame) -> Floats:

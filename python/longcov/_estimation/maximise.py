@@ -21,6 +21,7 @@ from longcov._types import Floats
 _MOST_FOR_SIMPLEX = 25
 # Offsets in ln(range) around a maximum, among which a kinked likelihood may have a higher one.
 _NEARBY = np.sinh(np.linspace(-5, 5, 160)) / 40
+_MOST_LOOKS, _ON_THE_WAY = 2, np.linspace(0, 1, 26)[1:-1] ** 2
 
 
 @dataclass(eq=False)
@@ -91,6 +92,8 @@ def _maximise(problem: Problem, method: str, near: Floats | None) -> Estimate:
     for start in starting_points(objective, near):
         objective.chart = chart
         best = effort.attempt(method, start)
+        if best.curvature.flat.size and not kinked:
+            best = _look_back(effort, method, start, best)
         if best.is_interior and not kinked:
             break
     if kinked:
@@ -99,6 +102,21 @@ def _maximise(problem: Problem, method: str, near: Floats | None) -> Estimate:
         fallback = "nelder-mead" if len(best.point) <= _MOST_FOR_SIMPLEX else "bfgs"
         best = effort.resume("l-bfgs-b" if fallback == method else fallback)
     return describe(problem, best, effort.methods, effort.iterations, objective.evaluations)
+
+
+def _look_back(effort: _Effort, method: str, start: Floats, best: Summit) -> Summit:
+    """A long step can overshoot to a plateau, such as that of no correlation; try the way there."""
+    for _ in range(_MOST_LOOKS):
+        effort.objective.chart = best.chart
+        trials = start + _ON_THE_WAY[:, None] * (best.point - start)
+        values = effort.objective.values(trials, profiled=True)
+        if not values.max() > best.llf + 1e-6:
+            break
+        start = trials[np.argmax(values)]
+        best = effort.attempt(method, start)
+        if not best.curvature.flat.size:
+            break
+    return best
 
 
 def _among_kinks(effort: _Effort, best: Summit) -> Summit:

@@ -29,7 +29,10 @@ class Profile:
     def llf(self, stored: float) -> float:
         """The highest log-likelihood with the parameter at a stored value."""
         free = float(self._domain.to_free(np.array(stored), self._typical))
-        near = self._nearest[min(self._nearest, key=lambda tried: abs(tried - free))]
+        # A refit from further out may have strayed, so only those towards the estimate are starts.
+        low, high = sorted((self._centre, free))
+        inner = (tried for tried in self._nearest if low <= tried <= high)
+        near = self._nearest[min(inner, key=lambda tried: abs(tried - free), default=self._centre)]
         try:
             best = maximise(self._estimate.problem.holding(self._parameter, stored), near=near)
         except ModelError:

@@ -21,16 +21,21 @@ from longcov._types import Floats, Ints
 #: The most rows in one subject, and the most entries in all distinct matrices, of a dense model.
 MAX_DENSE_ROWS = 3000
 MAX_DENSE_ENTRIES = 50_000_000
+# Rows are laid out this many at a time, which bounds the memory that it takes.
+_ROWS_PER_PART = 600_000
 
 
 def plan_parts(panel: Panel, covariance: Covariance, width: int, threads: int) -> Iterator[Plan]:
-    """Yield a plan for each group that has subjects; `width` is that of `Rows`."""
+    """Yield plans that cover every subject; `width` is that of `Rows`."""
     for group, subjects in panel.subjects_by_group():
         if not covariance.is_markov:
             yield _dense_plan(panel, covariance, group)
+        elif by_step := step_plan(panel, covariance, group, width):
+            yield by_step
         else:
-            by_step = step_plan(panel, covariance, group, width)
-            yield by_step or _stream_plan(panel, covariance, group, subjects, threads)
+            pieces = min(1 + panel.sizes[subjects].sum() // _ROWS_PER_PART, 1 + len(subjects) // 64)
+            for some in np.array_split(subjects, pieces):
+                yield _stream_plan(panel, covariance, group, some, threads)
 
 
 def _stream_plan(

@@ -37,4 +37,4 @@ class Rows:
     def residuals(self) -> Floats:
         """The columns e alone. They are for starting values, so may have lost digits."""
         fitted = np.einsum("ij,jk->ik", self.panel.x, self.basis.inverse @ self.basis.least_squares)
-        return self.panel.weighted(self.panel.y - fitted)
+        return self.panel.weighted(np.subtract(self.panel.y, fitted, out=fitted))

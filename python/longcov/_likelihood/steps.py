@@ -36,11 +36,11 @@ class Steps:
     @classmethod
     def of(cls, panel: Panel, group: int) -> Steps:
         own = panel.group_rows(group)
-        later, times = pd.factorize(panel.time[own, 0], sort=True)
+        keys, times = pd.factorize(panel.time[own, 0], sort=True)
         linked = panel.follows[own]
-        earlier = np.where(linked, np.roll(later, 1), later)
-        step_of_row, codes = pd.factorize(later * len(times) + earlier, sort=True)
-        pairs = times[np.column_stack(np.divmod(codes, len(times))[::-1])]
+        keys += np.where(linked, np.roll(keys, 1), keys) * len(times)  # Later, plus earlier × n.
+        step_of_row, codes = pd.factorize(keys)
+        pairs = times[np.column_stack(np.divmod(codes, len(times)))]
         return cls(pairs, np.bincount(step_of_row).astype(float), own.start, step_of_row, linked)
 
     def moments(self, rows: Rows) -> Floats:

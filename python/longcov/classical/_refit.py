@@ -36,7 +36,7 @@ def balanced_panel(data: Complete, y: Floats, x: Floats | None = None) -> Panel:
         subject_name=data.panel.subject_name,
         time=np.tile(occasions, (n, 1)),
         axis=TimeAxis(data.panel.axis.names, occasions),
-        order=np.arange(n * t),
+        permutation=None,
         index=data.panel.index[: n * t],
         used=np.ones(n * t, dtype=bool),
         group_starts=np.array([0, n]),

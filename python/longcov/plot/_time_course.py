@@ -129,7 +129,7 @@ def _series(view: View, by: Hashable | None) -> tuple[Ints, list[str]]:
             f"{by!r} has {len(levels):,} distinct values, and a plot tells {MOST_SERIES} apart at "
             "most. Choose another column, or by=None."
         )
-    return codes[panel.order], [f"{by} = {format_label(level)}" for level in levels]
+    return codes, [f"{by} = {format_label(level)}" for level in levels]
 
 
 def variances(
