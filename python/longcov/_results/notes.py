@@ -27,7 +27,7 @@ def describe_data(problem: Problem) -> dict[str, str]:
         "Formula": panel.formula or "(arrays)",
         "Covariance": describe_covariance(problem),
         "Data": describe_rows(problem.counts, panel.subject_name),
-        **describe_times(panel.axis),
+        **describe_times(panel.axis, problem.in_memory),
     }
 
 
@@ -57,14 +57,15 @@ def describe_covariance(problem: Problem) -> str:
     return ", ".join([repr(options.structure), *named])
 
 
-def describe_times(axis: TimeAxis) -> dict[str, str]:
+def describe_times(axis: TimeAxis, in_memory: bool = True) -> dict[str, str]:
     """The visits, or the span of the times, and how dates were counted."""
     name, positions = ", ".join(map(str, axis.names)), axis.visit_positions
     if len(positions) <= _MOST_VISITS_LISTED or not axis.numeric:
         facts = {"Visits": f"{name}: {', '.join(axis.visits)}"}
     else:
         first, last = axis.labels_of(positions[[0, -1]])
-        count = f"{len(positions):,} distinct" if len(positions) <= MOST_TIMES_COUNTED else "many"
+        known = in_memory or len(positions) <= MOST_TIMES_COUNTED
+        count = f"{len(positions):,} distinct" if known else "many"
         facts = {"Times": f"{name}: {count}, from {first} to {last}"}
     if axis.in_days:
         origin = "" if axis.origin is None else f", with {format_label(axis.origin)} as day 1"
