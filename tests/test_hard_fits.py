@@ -104,7 +104,7 @@ def test_two_visits_never_seen_together():
     assert result.converged
     assert list(result.theta.index[result.theta.isna()]) == ["cov[1,6]"]
     assert result.aic == pytest.approx(-2 * result.llf + 2 * 14)
-    assert result.covariance().isna().sum(axis=None) == 2
+    assert result.covariance().isna().to_numpy().sum() == 2
     assert result.coef_table("kenward-roger").notna().all(axis=None)
     with pytest.warns(UserWarning, match="could not identify"):
         assert result.predict(TABLE.query("id == 1 and t == 6"), table).isna().all()

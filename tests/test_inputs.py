@@ -57,8 +57,9 @@ ENTRY_POINTS = {
 
 
 def with_blank(name):
-    extra = CLEAN.head(3).assign(id=[900, 901, 902], **{name: None} if name != "id" else {})
-    return pd.concat([CLEAN, extra.assign(id=None) if name == "id" else extra]).infer_objects()
+    extra = CLEAN.head(3).assign(id=[900, 901, 902])
+    table = pd.concat([CLEAN, extra])
+    return table.assign(**{name: table[name].where(table.id < 900)})
 
 
 SAME = {

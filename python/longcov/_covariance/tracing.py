@@ -22,6 +22,8 @@ Traced: TypeAlias = Any
 #: Takes the parameters and some function's slopes in a table; returns its slopes in the parameters.
 PullBack: TypeAlias = Callable[[Floats, Floats], Floats]
 
+_VALUES_PER_CALL = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -148,9 +150,11 @@ def numerically(
     which the function may bend.
     """
     distinct, where = np.unique(data, return_inverse=True)
+    # Ctrl-C is heard between pieces.
+    pieces = np.array_split(distinct, 1 + len(distinct) // _VALUES_PER_CALL)
 
     def values(at: Floats) -> Floats:
-        return function(at, distinct)
+        return np.concatenate([function(at, piece) for piece in pieces])
 
     return tabulate(values, theta, len(distinct), by_differences(values, size))[where]
 

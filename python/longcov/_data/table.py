@@ -29,8 +29,9 @@ def as_frame(data: Any) -> pd.DataFrame:
 
     table = nw.from_native(data, eager_only=True, pass_through=True)
     if not isinstance(table, nw.DataFrame):
+        kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
         raise DataError(
-            f"data must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
+            f"data must be a pandas, Polars or Arrow table, not {kind.removeprefix('builtins.')}. "
             "Read a file with longcov.read_table, and collect a lazy frame first."
         )
     try:

@@ -61,7 +61,7 @@ def fit_many(
     responses : list of str, optional
         Columns to fit in turn, in place of the formula's left side, which may then be left out.
     by : str, optional
-        A column whose every value marks a data set.
+        A column whose every value marks a data set. Rows where it is missing are left out.
     subject, time, cov, method, group, weights, random, fixed, start, optimizer
         As for `fit`.
     ddf, vcov : str
