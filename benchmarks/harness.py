@@ -65,11 +65,11 @@ class Comparison:
 
     def row(self) -> dict[str, str]:
         ratio, target, met = self.theirs / self.ours, "", ""
-        text = f"{_digits(ratio)}× faster" if ratio > 1 else f"{_digits(1 / ratio)}× as long"
+        text = f"{digits(ratio)}× faster" if ratio > 1 else f"{digits(1 / ratio)}× as long"
         if self.faster:
             target, met = f"{self.faster:,g}× faster", "yes" if ratio >= self.faster else "**no**"
         if self.at_most:
-            text, target = f"{_digits(1 / ratio)}× as long", f"at most {self.at_most:g}×"
+            text, target = f"{digits(1 / ratio)}× as long", f"at most {self.at_most:g}×"
             met = "yes" if 1 / ratio <= self.at_most else "**no**"
         times = {
             "longcov": duration(self.ours),
@@ -78,7 +78,8 @@ class Comparison:
         return {"Work": self.work, **times, "Ratio": text, "Target": target, "Met": met}
 
 
-def _digits(ratio: float) -> str:
+def digits(ratio: float) -> str:
+    """Write a ratio with three digits."""
     return f"{float(f'{ratio:.3g}'):,g}"
 
 

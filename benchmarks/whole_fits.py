@@ -9,7 +9,7 @@ from functools import partial
 import pandas as pd
 
 import longcov as lc
-from harness import Comparison, best_time, best_times, has, report, require_same
+from harness import Comparison, best_time, best_times, digits, has, report, require_same
 from peers import gp_boost, nlme
 from workloads import FORMULA, ROLES, irregular, real
 
@@ -85,12 +85,12 @@ def draw(comparisons: list[Comparison], path: str) -> None:
     ax.plot(ratios, labels, "o", color="#0072B2", label="Measured")
     for ratio, label in zip(ratios, labels, strict=True):
         ax.annotate(
-            f"{ratio:,.0f}×", (ratio, label), (0, 9), textcoords="offset points", ha="center"
+            f"{digits(ratio)}×", (ratio, label), (0, 9), textcoords="offset points", ha="center"
         )
     ax.set(xscale="log", xlim=(1, 3 * max(ratios)), xlabel="Times faster, for a whole fit")
     ax.margins(y=0.15)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside upper right", ncols=2)
     figure.savefig(path, dpi=110)
 
 
