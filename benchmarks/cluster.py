@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from functools import partial
 
 import dask.dataframe as dd
@@ -26,9 +27,11 @@ def loopback_bytes() -> int:
 def measure(name: str, table: pd.DataFrame, partitions: int) -> dict[str, str]:
     start, theta = time.perf_counter(), np.array([SIGMA2, RHO])
     model = lc.Model(FORMULA, dd.from_pandas(table, partitions), **ROLES, cov=lc.CAR1())
+    # The workers finish preparing, and share out the partitions, during the first evaluations.
+    found = [model.loglik(theta) for _ in range(3)]
     prepared = time.perf_counter() - start
     expected = lc.Model(FORMULA, table, **ROLES, cov=lc.CAR1()).loglik(theta)
-    require_same(name, model.loglik(theta), expected, 1e-4)
+    require_same(name, found[-1], expected, 1e-4)
     before = loopback_bytes()
     seconds = best_time(partial(model.loglik, theta), 0, CALLS)
     return {
@@ -42,6 +45,7 @@ def measure(name: str, table: pd.DataFrame, partitions: int) -> dict[str, str]:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Sending large graph")
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with Client(n_workers=2, threads_per_worker=1, **options):
         rows = [

@@ -9,6 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
@@ -115,6 +116,13 @@ def test_sums_too_large_to_fetch_stay_on_the_workers(here, monkeypatch):
     result = fit(dd.from_pandas(table, 3), "cs")
     assert result._problem.workers is not None
     assert_same_fit(result, fit(table, "cs"))
+
+
+def test_dask_is_told_what_a_partition_would_cost_to_move(here):
+    table = awkward(irregular=True)
+    model = lc.Model("y ~ arm + x", dd.from_pandas(table, 3), subject="id", time="t", cov="sp(pow)")
+    held = dask.compute(*model._problem.workers.partitions)
+    assert sum(map(sizeof, held)) > 8 * len(table) * 6
 
 
 def test_faults_in_any_partition_are_named(here):

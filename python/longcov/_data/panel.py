@@ -75,6 +75,11 @@ class Panel:
     #: The columns of the mean's formula.
     covariates: dict[str, Any] = field(default_factory=dict)
 
+    def __sizeof__(self) -> int:
+        # Dask moves what looks small to whichever worker is idle.
+        held = (*vars(self).values(), *self.covariates.values())
+        return sum(getattr(each, "nbytes", 0) for each in held)
+
     @property
     def n_rows(self) -> int:
         return len(self.y)

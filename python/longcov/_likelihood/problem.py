@@ -82,6 +82,9 @@ class Problem:
     #: A stored value for each parameter that is held, and NaN for each that is free.
     held: Floats
 
+    def __sizeof__(self) -> int:
+        return self.panel.__sizeof__()
+
     @property
     def rows(self) -> Rows:
         return Rows(self.panel, self.basis)
