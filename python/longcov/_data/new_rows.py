@@ -10,7 +10,7 @@ import pandas as pd
 
 from longcov._data.design import refuse_unseen
 from longcov._data.panel import Panel, Sites
-from longcov._data.prepare import complete_rows, read_weights, require_finite
+from longcov._data.prepare import complete_rows, number_in_order, read_weights, require_finite
 from longcov._data.table import as_frame, column
 from longcov._errors import DataError, ModelError, first_few
 from longcov._types import Flags, Floats
@@ -79,7 +79,7 @@ def read_like(panel: Panel, frame: pd.DataFrame) -> Panel | None:
     if sites.z is not None:
         require_finite(sites.z, panel.random_names, frame.index)
 
-    codes, ids = pd.factorize(column(frame, panel.subject_name))
+    codes, ids = number_in_order(column(frame, panel.subject_name))
     rows = np.lexsort((*sites.time.T[::-1], codes, sites.group))
     sites, codes = sites.take(rows), codes[rows]
     firsts = np.flatnonzero(np.diff(codes, prepend=-1) | np.diff(sites.group, prepend=-1))

@@ -69,7 +69,7 @@ def prepare(
     _warn_of_near_twins(columns)
     require_finite(positions, [str(name) for name in times], index)
 
-    codes, subjects = _factorize(columns[subject])
+    codes, subjects = number_in_order(columns[subject])
     groups, group_starts = None, np.array([0, len(subjects)])
     if group is not None:
         codes, subjects, groups, group_starts = _sort_by_group(
@@ -211,7 +211,7 @@ def _warn_of_near_twins(columns: dict[Any, pd.Series]) -> None:
             warn_of_near_twins(name, (each for each in used if isinstance(each, str)))
 
 
-def _factorize(values: pd.Series) -> tuple[Ints, pd.Index]:
+def number_in_order(values: pd.Series) -> tuple[Ints, pd.Index]:
     """Number the distinct values in sorted order, so that the rows' order changes no bit."""
     if is_categorical(values):
         codes, used = pd.factorize(values.array.codes, sort=True)
@@ -219,9 +219,8 @@ def _factorize(values: pd.Series) -> tuple[Ints, pd.Index]:
     ids = values.to_numpy()
     if (ids[1:] >= ids[:-1]).all():
         firsts = np.append(0, np.flatnonzero(ids[1:] != ids[:-1]) + 1)
-        return np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(ids))), pd.Index(
-            ids[firsts]
-        )
+        sizes = np.diff(firsts, append=len(ids))
+        return np.repeat(np.arange(len(firsts)), sizes), pd.Index(ids[firsts])
     codes, levels = pd.factorize(ids, sort=True)
     return codes, pd.Index(levels)
 
@@ -230,7 +229,7 @@ def _sort_by_group(
     codes: Ints, subjects: pd.Index, group: pd.Series, index: pd.Index
 ) -> tuple[Ints, pd.Index, pd.Index, Ints]:
     """Renumber subjects so that each group's are consecutive."""
-    group_of_row, groups = _factorize(group)
+    group_of_row, groups = number_in_order(group)
     group_of_subject = np.empty(len(subjects), dtype=np.intp)
     group_of_subject[codes] = group_of_row
     torn = np.unique(codes[group_of_subject[codes] != group_of_row])
