@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from longcov._covariance.covariance import by_domain
-from longcov._covariance.domains import Logarithm
+from longcov._covariance.domains import Logarithm, Positive
 from longcov._covariance.parameters import Coupling
 from longcov._likelihood.problem import Problem
-from longcov._types import Floats
+from longcov._types import Flags, Floats
 
 # With a step this small, the imaginary part of f(x + i h) / h is f'(x) to the last digit.
 _COMPLEX_STEP = 1e-100
@@ -53,6 +53,15 @@ class Chart:
             first = parameters[0].domain.report(self.start[0])
             self.start = self._scaled(self.start, 1 / float(first))
         self.start[is_held] = self.held[is_held]
+
+    @property
+    def is_scale(self) -> Flags:
+        """Flags the logarithm of the only variance, if that is a coordinate by itself."""
+        alone = self.is_variance & (self.is_variance.sum() == 1)
+        for at, _ in self.couplings:
+            alone[at] = False
+        logged = np.array([isinstance(each, Positive) for each in self.domains], dtype=bool)
+        return alone[self.free] & logged
 
     def rescaled(self, factor: float | Floats) -> Chart:
         """Return the chart with variances `factor` times these; a column has one per point."""

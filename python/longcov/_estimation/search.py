@@ -64,8 +64,7 @@ def scoring_search(objective: Objective, start: Floats, enough: float) -> tuple[
     Each evaluation refits the mean by generalised least squares. For antedependence on complete
     data, a step then repeats the regressions of Cepeda-Cuervo and Núñez-Antón (2007).
     """
-    point = objective.with_best_scale(start)
-    value, gradient = objective.slope(point)
+    point, value, gradient = objective.at_best_scale(start)
     for iteration in range(_MOST_SCORING_STEPS):
         try:
             step, gain = Curvature(objective.expected_information(point)).step(gradient)

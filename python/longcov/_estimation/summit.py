@@ -68,9 +68,8 @@ class Summit:
 
 def climb(objective: Objective, point: Floats, at_kink: Flags | None = None) -> Summit:
     """Take Newton steps from `point` in the coordinates that are not `at_kink`."""
-    point = objective.with_best_scale(point)
+    point, value, gradient = objective.at_best_scale(point)
     chart = objective.chart
-    value, gradient = objective.slope(point)
     at_kink = np.zeros(len(point), dtype=bool) if at_kink is None else at_kink
     resting = np.zeros(len(point), dtype=bool)
     noise = 1e-14 * (abs(value) + objective.problem.n_rows)

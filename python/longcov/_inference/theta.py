@@ -25,11 +25,11 @@ def reported(estimate: Estimate) -> Floats:
 def theta_table(estimate: Estimate, method: str, level: float) -> pd.DataFrame:
     """Tabulate each parameter, with a note on those that have no standard error."""
     columns, names = theta_columns(estimate, method, level), estimate.problem.covariance.names
-    table = pd.DataFrame(columns, names, ["estimate", "se", "lower", "upper"])
+    table = dict(zip(["estimate", "se", "lower", "upper"], columns.T, strict=True))
     held = ~np.isnan(estimate.problem.held)
     flags = [held, estimate.on_boundary, estimate.unidentified, estimate.at_kink]
     table["note"] = np.select(flags, ["fixed", "boundary", "unidentified", "kink"], "")
-    return table
+    return pd.DataFrame(table, names)
 
 
 def theta_columns(estimate: Estimate, method: str, level: float) -> Floats:
