@@ -33,8 +33,8 @@ def describe_data(problem: Problem) -> dict[str, str]:
 
 def describe_rows(counts: Counts, subject: Hashable) -> str:
     """How many rows were used, and how many were not."""
-    rows = f"{counts.n_rows:,} rows of {counts.n_subjects:,} subjects ({subject})"
-    dropped = f"; {counts.n_dropped:,} rows dropped for missing values"
+    rows = f"{counts.n_rows:,} rows of {_count(counts.n_subjects, 'subject')} ({subject})"
+    dropped = f"; {_count(counts.n_dropped, 'row')} dropped for missing values"
     return rows + dropped if counts.n_dropped else rows
 
 
@@ -150,3 +150,7 @@ def _better_unit(name: str, log_rate: float, problem: Problem) -> str:
         f"read {name}, use a {'longer' if power > 0 else 'shorter'} unit of time: {change}, as "
         f"{'seconds become days' if power > 0 else 'years become days'}."
     )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
