@@ -27,7 +27,7 @@ TRUTHS = {
     ),
 }
 # The clock, the number of resamples, and the number of data sets.
-STEPS, SMOOTH = (lc.StepClock(), 1000, 60), (lc.BoxCoxClock(shift=1), 200, 60)
+STEPS, SMOOTH = (lc.StepClock(), 1000, 400), (lc.BoxCoxClock(shift=1), 200, 400)
 # Subjects, the share of rows deleted, and the outcome. On complete data the outcomes agree.
 DESIGNS = [(30, 0.0, "product"), (100, 0.6, "product"), (100, 0.6, "variogram")]
 SCENARIOS = [
