@@ -41,6 +41,7 @@ def sizes() -> Iterator[dict[str, str]]:
         yield growth("`CAR1`, irregular", irregular(subjects, 20), lc.CAR1())
     for subjects in (10_000, 100_000, 1_000_000):
         yield growth("`AD(1)`, 10 visits", shared_visits(subjects, 10, 0), lc.AD(1))
+    yield growth("`SAD`, linear variance, irregular", irregular(500_000, 20), RACE["cov"])
 
 
 def many_responses() -> Comparison:
