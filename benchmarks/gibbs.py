@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import longcov as lc
-from harness import best_time, duration, markdown, require_same
+from harness import best_time, best_times, duration, markdown, require_same
 from longcov._bayes.chains import run_chains
 from longcov._bayes.diagnostics import diagnose
 from longcov._bayes.problem import pose
@@ -89,15 +90,18 @@ def synthetic(subjects: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def costs(table: pd.DataFrame, sweeps: int) -> dict[str, str]:
-    """The time to lay the data out, which is paid once, and that of an iteration."""
+def costs(tables: list[pd.DataFrame], sweeps: int) -> dict[str, list[str]]:
+    """The time to lay each table out, which is paid once, and that of an iteration."""
 
-    def lay_out():
+    def lay_out(table: pd.DataFrame) -> object:
         return pose(prepare(f"{CUBIC} + age", table, **ROLES), None, lc.Prior())
 
-    problem, rng = lay_out(), np.random.default_rng(1)
-    sampling = best_time(lambda: run_chains(problem, sweeps, 0, 1, rng, 1), 0, 5)
-    return {"set-up": duration(best_time(lay_out, 0, 2)), "iteration": duration(sampling / sweeps)}
+    rng = np.random.default_rng(1)
+    runs = [partial(run_chains, lay_out(table), sweeps, 0, 1, rng, 1) for table in tables]
+    return {
+        "set-up": [duration(best_time(partial(lay_out, table), 0, 2)) for table in tables],
+        "iteration": [duration(seconds / sweeps) for seconds in best_times(*runs)],
+    }
 
 
 def main() -> None:
@@ -115,9 +119,9 @@ def main() -> None:
 
     rng = np.random.default_rng(2)
     sizes = [100, 10_000] if quick else [100, 1000, 10_000, 100_000]
-    rows = [{"subjects": f"{n:,}"} | costs(synthetic(n, rng), 2 * draws) for n in sizes]
+    columns = costs([synthetic(n, rng) for n in sizes], 2 * draws)
     print("\nComplete synthetic data, ten visits at full order, with a cubic mean and an age.\n")
-    print(markdown(pd.DataFrame(rows)))
+    print(markdown(pd.DataFrame({"subjects": [f"{n:,}" for n in sizes]} | columns)))
 
 
 if __name__ == "__main__":
