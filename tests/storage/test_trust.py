@@ -76,6 +76,30 @@ def test_what_is_not_plain(code):
     assert unknown_code(f"y ~ x + {code}", ["x", "y", "__import__"], {"many": 10**6})
 
 
+@pytest.mark.parametrize(
+    ("value", "column", "term"),
+    [
+        ([1, 2], "[1, 2].tofile", "max(['ran'], key=k.tofile)"),
+        ([1, 2], "[1, 2].dump", "min(['ran'], key=k.dump)"),
+        ([1, 2], "[1, 2].T.tofile", "I(x + k.T.tofile)"),
+    ],
+)
+def test_a_column_cannot_vouch_for_a_method(value, column, term, tmp_path, monkeypatch):
+    def change(saved):
+        saved["model"]["constants"] = {"k": {"value": value, "is_array": True}}
+        saved["model"]["formula"] = f"y ~ x + {term}"
+        saved["table"]["columns"].append({"name": column, "kind": "labels", "values": [0] * rows})
+
+    monkeypatch.chdir(tmp_path)
+    table = TABLE.dropna()
+    rows = len(table)
+    lc.fit("y ~ x", table, **ROLES).save("fit")
+    rewritten("fit", "changed", change)
+    with pytest.raises(lc.DataError, match="is code and could"):
+        lc.load("changed")
+    assert not (tmp_path / "ran").exists()
+
+
 def test_a_function_of_ones_own_needs_trust_and_its_definition(tmp_path):
     def bent(x):
         return np.tanh(x)

@@ -55,6 +55,12 @@ class _WrittenOut(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(function, ast.Name):  # A number does not hide a function of its name.
             node.func = function
+        elif isinstance(function, ast.Attribute):
+            function.value = self.visit(function.value)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        # A dotted name is a column only as it is typed, which is how the evaluator looks it up.
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -91,6 +97,8 @@ def _is_plain(node: ast.expr, names: Collection[str] | None) -> bool:
         case ast.Call(function, arguments, keywords):
             given = [*arguments, *(each.value for each in keywords if each.arg)]
             if len(given) < len(arguments) + len(keywords) or not all_plain(*given):
+                return False
+            if any(each.arg == "key" for each in keywords):  # min and max would call it.
                 return False
             if isinstance(function, ast.Name):
                 return function.id in _CALLABLE and not _asks_too_much(function.id, node)
