@@ -9,52 +9,51 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 
-class Wording(str):
-    """Part of a message, as Python's users read it, with another wording for the command line.
+class Phrase(NamedTuple):
+    """Some words of a message, and the argument or other topic that they are about, if any."""
 
-    Adding it to other text keeps both.
+    text: str
+    topic: str | None = None
+    value: Any = None
+
+
+class Message(str):
+    """Text that remembers its phrases, so that another interface can say them in its own terms.
+
+    Join messages with ``+``: an f-string keeps only the text.
     """
 
-    on_command_line: str
-    #: The option that it names, if any.
-    option: str | None
+    phrases: tuple[Phrase, ...]
 
-    def __add__(self, other: str) -> Wording:
-        flagged = self.on_command_line + on_command_line(other)
-        return either(f"{self}{other}", flagged, self.option or getattr(other, "option", None))
+    def __add__(self, other: str) -> Message:
+        return _message(*phrases(self), *phrases(other))
 
-    def __radd__(self, other: str) -> Wording:
-        return either(f"{other}{self}", other + self.on_command_line, self.option)
+    def __radd__(self, other: str) -> Message:
+        return _message(*phrases(other), *phrases(self))
 
 
-def either(in_python: str, flagged: str, name: str | None = None) -> Wording:
-    """Return words that differ between Python and the command line, about the option `name`."""
-    wording = Wording(in_python)
-    wording.on_command_line, wording.option = flagged, name
-    return wording
+def _message(*parts: Phrase) -> Message:
+    message = Message("".join(part.text for part in parts))
+    message.phrases = parts
+    return message
 
 
-def on_command_line(message: object) -> str:
-    """Word a text, an error or a warning for the command line."""
-    text = message.args[0] if isinstance(message, Exception) and message.args else message
-    return getattr(text, "on_command_line", str(message))
+def phrases(text: object) -> tuple[Phrase, ...]:
+    """Return the phrases of a message; any other text is one."""
+    return text.phrases if isinstance(text, Message) else (Phrase(str(text)),)
 
 
-def option(name: str, value: object = None) -> Wording:
-    """Name an option, or show it with a value: ``method='ml'``, or ``--method ml``."""
-    flag = f"--{name.replace('_', '-')}"
-    if value is None:
-        return either(name, flag, name)
-    typed = value if str(value).replace("-", "").isalnum() else f'"{value}"'
-    return either(f"{name}={value!r}", f"{flag} {typed}", name)
+def about(topic: str, text: str, value: object = None) -> Message:
+    """Mark words as being about an argument, or a topic that `_cli.wording` lists."""
+    return _message(Phrase(text, topic, value))
 
 
-def hold_nugget() -> Wording:
-    """Show how to hold the nugget at a value."""
-    return either("fixed={'tau2': ...}", "--fixed tau2=VALUE", "fixed")
+def option(name: str, value: object = None) -> Message:
+    """Name an argument, or show it with a value, as in ``method='ml'``."""
+    return about(name, name if value is None else f"{name}={value!r}", value)
 
 
 class _Fault(ValueError):
@@ -63,8 +62,9 @@ class _Fault(ValueError):
     def __init__(self, cause: Any = "", remedy: str = "") -> None:
         super().__init__(cause + " " + remedy if remedy else cause)
         self.cause, self.remedy = cause, remedy
+        topics = (each.topic or "" for each in phrases(self.args[0]))
         #: The argument concerned, or None.
-        self.option = getattr(self.args[0], "option", None)
+        self.option = next(filter(str.isidentifier, topics), None)
 
     def _within(self: _F, context: str) -> _F:
         """Return the same fault, with words before it that say where it arose."""

@@ -92,14 +92,14 @@ def test_a_sheet_as_people_type_it(tmp_path):
 
 def test_decimal_commas_in_text_leave_true_numbers_alone(tmp_path):
     path = workbook(tmp_path, data=[["id", "y"], [1, 1.234], [2, "1.000,5"]])
-    with pytest.raises(lc.DataError, match="--decimal"):
+    with pytest.raises(lc.DataError, match="decimal=','"):
         lc.read_table(path)
     assert lc.read_table(path, decimal=",")["y"].tolist() == [1.234, 1000.5]
 
 
 def test_choosing_a_sheet(tmp_path):
     path = workbook(tmp_path, pilot=[["id", "y"], [1, 2]], main=[["id", "y"], [1, 3]])
-    with pytest.raises(lc.DataError, match=r"'pilot', 'main'.*--sheet"):
+    with pytest.raises(lc.DataError, match=r"'pilot', 'main'.*sheet="):
         lc.read_table(path)
     with pytest.raises(lc.DataError, match="Did you mean 'main'"):
         lc.read_table(path, sheet="Main")

@@ -97,11 +97,11 @@ def test_form_gives_the_clean_table(read, form):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "'Zürich' on line 2.*--encoding cp1252"),
+        (CLEAN.encode("cp1252"), "'Zürich' on line 2.*encoding='cp1252'"),
         (CLEAN + "Total,,,7.375,1202260.25\n", "Left out line 6.*'Total'"),
         (CLEAN + "\nSource: the clinic\n", "Left out line 7"),
         (CLEAN.replace("cost\n", "cost\n,,,mm,€\n"), "Left out line 2.*'mm'"),
-        ("Who,,When,Results,\n" + CLEAN, "Took line 2.*--header 2"),
+        ("Who,,When,Results,\n" + CLEAN, "Took line 2.*header=2"),
     ],
 )
 def test_what_was_assumed_is_said(read, content, message):
@@ -112,19 +112,24 @@ def test_what_was_assumed_is_said(read, content, message):
 @pytest.mark.parametrize(
     ("content", "message", "options", "expected"),
     [
-        (one_column("03/04/2020"), "line 2.*--monthfirst", {"dayfirst": True}, "2020-04-03"),
+        (one_column("03/04/2020"), "line 2.*dayfirst=False", {"dayfirst": True}, "2020-04-03"),
         (one_column("03/04/2020"), "dayfirst=True", {"dayfirst": False}, "2020-03-04"),
-        (one_column("25/03/20"), "--dayfirst", {"dayfirst": True}, "2020-03-25"),
-        (one_column("1.234", sep=";"), "'1.234'.*--decimal", {"decimal": ","}, 1234),
+        (one_column("25/03/20"), "dayfirst=True", {"dayfirst": True}, "2020-03-25"),
+        (one_column("1.234", sep=";"), "'1.234'.*decimal=", {"decimal": ","}, 1234),
         (one_column("1,234", sep=";"), "column 'x'", {"decimal": ","}, 1.234),
         (one_column("1.234", "980", sep="\t"), "two ways", {"decimal": "."}, 1.234),
         (one_column("1.234", "12,5", sep=";"), "two ways", {"decimal": ","}, 1234),
         (one_column('"1,234"'), "two ways", {"decimal": "."}, 1234),
         (one_column("1,5", "2.5", sep=";"), "'2.5'.*'1,5'", {"decimal": ","}, "1.5"),
-        (one_column("Тверь").encode("cp1251"), "Line 2.*--enc", {"encoding": "cp1251"}, "Тверь"),
+        (
+            one_column("Тверь").encode("cp1251"),
+            "Line 2.*encoding=",
+            {"encoding": "cp1251"},
+            "Тверь",
+        ),
         (one_column("男").encode("gbk"), "encoding=", {"encoding": "gbk"}, "男"),
-        (one_column(2.5, sep="~"), "one column.*--sep", {"sep": "~"}, 2.5),
-        ("Pilot,final\nid,x\n1,2\n2,3\n", "could each.*--header 2", {"header": 2}, 2),
+        (one_column(2.5, sep="~"), "one column.*sep=", {"sep": "~"}, 2.5),
+        ("Pilot,final\nid,x\n1,2\n2,3\n", "could each.*header=2", {"header": 2}, 2),
     ],
 )
 def test_the_named_option_settles_an_ambiguous_file(read, content, message, options, expected):

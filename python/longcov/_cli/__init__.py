@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from longcov._cli import terminal
 from longcov._cli.arguments import UsageError, parse
 from longcov._cli.commands import COMMANDS
-from longcov._errors import DataError, ModelError, on_command_line
+from longcov._cli.wording import reworded
+from longcov._errors import DataError, ModelError
 
 BAD_INPUT, BAD_USAGE, NOT_CONVERGED = 1, 2, 3
 # What a shell reports for a program that a signal ended.
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UsageError as error:
         return _fail(str(error), BAD_USAGE)
     except (DataError, ModelError, ImportError) as error:
-        return _fail(on_command_line(error), BAD_INPUT)
+        return _fail(reworded(error), BAD_INPUT)
     except MemoryError:
         return _fail("Out of memory. Try fewer rows, or a simpler model.", BAD_INPUT)
     except Exception as error:

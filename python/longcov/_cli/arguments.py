@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import longcov
 from longcov._cli import groups
-from longcov._errors import on_command_line, option
+from longcov._cli.wording import flag
 
 _STRUCTURES = "such as un, 'ar(1)', 'AD(2)' or 'SAD(variance=PolynomialVariance(1))'"
 _FIRST = f"the covariance structure, {_STRUCTURES}; of several, the first that converges is used"
@@ -55,7 +55,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace | str:
     needs = _IN_IMPUTE if options.command == "impute" else _IN_REPORTS
     for name, others in needs.items():
         if _is_given(options, name) and not any(_is_given(options, each) for each in others):
-            raise UsageError(f"{_flag(name)} goes with {' or '.join(map(_flag, others))}.")
+            raise UsageError(f"{flag(name)} goes with {' or '.join(map(flag, others))}.")
     return options
 
 
@@ -74,10 +74,6 @@ def _check_model(options: argparse.Namespace) -> None:
 def _is_given(options: argparse.Namespace, name: str) -> bool:
     value = getattr(options, name, None)
     return value is not None and value is not False
-
-
-def _flag(name: str) -> str:
-    return on_command_line(option(name))
 
 
 def _parser() -> _Parser:

@@ -11,7 +11,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, TextIO
 
-from longcov._errors import ConvergenceWarning, DataError, on_command_line
+from longcov._cli.wording import reworded
+from longcov._errors import ConvergenceWarning, DataError
 
 # A label from a file must not be able to move the cursor or recolour the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -42,7 +43,7 @@ def plain_warnings() -> Iterator[None]:
     seen: set[str] = set()
 
     def report(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = on_command_line(message)
+        text = reworded(message)
         if re.match(r"Glyph \d+ .* missing from", text):  # matplotlib warns of every letter.
             text = (
                 "The plot's font lacks some letters of the labels. Set font.family in matplotlibrc."

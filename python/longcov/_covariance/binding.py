@@ -14,11 +14,11 @@ from longcov._covariance.domains import NON_NEGATIVE, POSITIVE
 from longcov._covariance.effects import NAMES, lay_out_effects
 from longcov._covariance.parameters import JointTransform, Parameter
 from longcov._covariance.sample import Sample
-from longcov._covariance.structure import Structure
+from longcov._covariance.structure import HELD_NUGGET, Structure
 from longcov._covariance.visits import SUITED, require_shared_visits, require_varying_response
 from longcov._data.panel import Panel
 from longcov._data.times import format_label
-from longcov._errors import DataError, ModelError, first_few, hold_nugget, option
+from longcov._errors import DataError, ModelError, first_few, option
 from longcov._types import Floats
 
 
@@ -144,7 +144,7 @@ def refuse_unidentified(structure: Structure, panel: Panel, fixed: Mapping[str, 
     if structure.nugget and "nugget" in absorbed and not held & {"tau2", "sigma2"}:
         raise ModelError(
             f"A nugget is not identified with {name} and this variance, which can absorb it.",
-            "Drop nugget=True, or hold it at a known value with " + hold_nugget() + ".",
+            "Drop nugget=True, or hold it at a known value with " + HELD_NUGGET + ".",
         )
     if not has_effects or panel.weights is not None or held & {"random", "rho", "cov"}:
         return

@@ -17,7 +17,7 @@ from longcov._covariance.variance import Variance, VisitVariance
 from longcov._data.panel import Panel
 from longcov._data.readers import Reader
 from longcov._data.sites import Sites
-from longcov._errors import ModelError, hold_nugget, unknown
+from longcov._errors import ModelError, about, unknown
 
 _NAMED_VARIANCES = {"constant": Variance(), "visit": VisitVariance()}
 #: Among a spelling's arguments, the number that is written in place of its "(q)".
@@ -45,6 +45,10 @@ class Transition(NamedTuple):
     q: list[list[Traced]]
 
 
+#: How a message shows the nugget held at a value.
+HELD_NUGGET = about("fixed", "fixed={'tau2': ...}", {"tau2": ...})
+
+
 @dataclass(frozen=True, repr=False)
 class Structure(Value):
     """A correlation, a variance function and perhaps a nugget.
@@ -70,7 +74,7 @@ class Structure(Value):
         if not isinstance(self.nugget, bool | np.bool_):
             raise ModelError(
                 f"nugget must be True or False, not {self.nugget!r}.",
-                "To give it a value, pass " + hold_nugget() + " to the fit.",
+                "To give it a value, pass " + HELD_NUGGET + " to the fit.",
             )
 
     @property

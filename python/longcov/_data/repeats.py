@@ -11,8 +11,7 @@ import pandas as pd
 
 from longcov._data.panel import Panel, runs
 from longcov._data.times import format_label
-from longcov._errors import either, first_few
-from longcov._shell import shell_word
+from longcov._errors import about, first_few
 from longcov._types import Ints
 
 # Some models take repeated times, and should not pay for a search of every row.
@@ -87,23 +86,16 @@ def _advice(chosen: list[_Candidate]) -> str:
         f"{each.name!r} ({first_few(levels, 4)})"
         for each, levels in zip(chosen, shown, strict=True)
     )
-    in_python, flagged = zip(*(_test(each.name, each.levels[0]) for each in chosen), strict=True)
-    mask = in_python[0] if len(chosen) == 1 else " & ".join(f"({each})" for each in in_python)
+    kept = [(each.name, each.levels[0]) for each in chosen]
+    mask = _test(*kept[0]) if len(kept) == 1 else " & ".join(f"({_test(*each)})" for each in kept)
     return (
         f"They differ in {named}, which the model does not read. If the table holds several "
-        "parameters, keep the rows of one, as with "
-        + either(f"data[{mask}]", "--where " + shell_word(" and ".join(flagged)), "where")
-        + ". "
+        "parameters, keep the rows of one, as with " + about("where", f"data[{mask}]", kept) + ". "
     )
 
 
-def _test(name: Any, level: Any) -> tuple[str, str]:
-    """Write the test for one level, in Python and for --where."""
-    typed = name if str(name).isidentifier() else f"`{name}`"
+def _test(name: Any, level: Any) -> str:
+    """Write the test for one level."""
     if level is None:
-        return f"data[{name!r}].isna()", f"is.na({typed})"
-    if isinstance(level, int | float):
-        return f"data[{name!r}] == {level!r}", f"{typed} == {level!r}"
-    text = format_label(level)
-    quoted = text.replace("'", "''")
-    return f"data[{name!r}] == {text!r}", f"{typed} == '{quoted}'"
+        return f"data[{name!r}].isna()"
+    return f"data[{name!r}] == {level if isinstance(level, int | float) else format_label(level)!r}"

@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.table import as_frame, column
-from longcov._errors import DataError, either, first_few, option, unknown
+from longcov._errors import DataError, about, first_few, option, unknown
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( 00:00:00)?")
-_SUBJECT, _TIMES = (either(f"`{name}`", f"--{name}", name) for name in ("subject", "times"))
+_SUBJECT, _COLUMNS, _TIME, _TIMES, _VALUE = (
+    about(name, f"`{name}`") for name in ("subject", "columns", "time", "times", "value")
+)
 _GIVE_TIMES = "Give the time of each column with " + _TIMES + "."
 
 
@@ -84,14 +86,14 @@ def to_long(
     _refuse_repeats(
         [subject, *chosen],
         "",
-        " is named twice among " + _SUBJECT + " and " + either("`columns`", "--wide") + ".",
+        " is named twice among " + _SUBJECT + " and " + _COLUMNS + ".",
     )
     long = frame.drop(columns=chosen)
     _refuse_repeats(
         [*long.columns, *(["subject"] if subject is None else []), time, *measures],
         "The long table would have two columns named ",
         ". Choose other names with "
-        + either("`time` and `value`", "--time and --wide NAME=COLUMNS")
+        + (_TIME + " and " + _VALUE)
         + ", name the IDs with "
         + _SUBJECT
         + ", or rename the table's own column.",

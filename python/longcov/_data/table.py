@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from longcov._errors import DataError, either, first_few, unknown, warn
+from longcov._errors import DataError, about, first_few, unknown, warn
 from longcov._types import Flags, Floats
 
 #: Floats hold every whole number below this.
@@ -229,7 +229,7 @@ def warn_of_near_twins(name: str, labels: Iterable[str]) -> None:
 def refuse_rows(bad: Flags, index: pd.Index, problem: str, remedy: str) -> None:
     """Raise a DataError that lists the rows flagged in `bad`, if there are any."""
     if bad.any():
-        rows = either("rows", "rows of data, counted from 1")
+        rows = about("row labels", "rows")
         raise DataError(f"{problem} in these " + rows + f": {first_few(index[bad])}.", remedy)
 
 

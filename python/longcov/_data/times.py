@@ -12,7 +12,7 @@ import pandas as pd
 
 from longcov._data.levels import code_levels, snapped, without_rounding
 from longcov._data.table import as_numbers, is_categorical, parse_numbers
-from longcov._errors import DataError, either, first_few
+from longcov._errors import DataError, about, first_few
 from longcov._types import Floats, Ints
 
 #: Up to this many distinct times are all known, even of a table that is not in memory.
@@ -137,10 +137,10 @@ class TimeAxis:
             raise DataError(
                 f"The labels in {self.names[0]!r} have no evident order: "
                 f"{first_few(_words_first(self.visits), 8)}.",
-                either(
+                about(
+                    "order of visits",
                     "Pass an ordered categorical: "
                     "pd.Categorical(column, categories=[...], ordered=True).",
-                    'List them in order with --visits "first,second,...".',
                 ),
             )
 
@@ -150,8 +150,8 @@ class TimeAxis:
             raise DataError(
                 f"{purpose} needs numeric times or dates, but {self.names[0]!r} holds "
                 f"{first_few(_words_first(self.visits))}. Use a numeric column, or a structure "
-                "that goes by visit, such as AD(1), AR1() or Unstructured()."
-                + either("", " If these are value labels, --codes reads their numbers.")
+                "that goes by visit, such as AD(1), AR1() or Unstructured(). If these are value "
+                "labels, " + about("value labels", "read_table's codes= reads their numbers") + "."
             )
 
 

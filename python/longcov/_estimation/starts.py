@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from longcov._errors import ModelError, either
+from longcov._errors import ModelError, about, option
 from longcov._estimation.objective import Objective
 from longcov._types import Floats
 
@@ -36,13 +36,13 @@ def default_starts(objective: Objective, required: bool) -> list[Floats]:
         points = best_of(objective, candidates, _MOST_STARTS)
     if not points and required:
         fixed = problem.options.fixed
-        held = either(f" with fixed={fixed}", f" with --fixed {fixed}", "fixed") if fixed else ""
+        held = " with " + option("fixed", fixed) if fixed else ""
         raise ModelError(
             f"No parameters were found at which {problem.options.structure!r} is positive definite"
             + held
             + ".",
             "Check the values that are fixed, or suggest others with "
-            + either("start=", "--start", "start")
+            + about("start", "start=")
             + ".",
         )
     return points

@@ -6,9 +6,8 @@ import re
 
 import pandas as pd
 
-from longcov._errors import DataError, warn
+from longcov._errors import DataError, option, warn
 from longcov._files.column import TextColumn
-from longcov._files.options import setting
 
 # Not `calendar`'s names, which change with the locale.
 _NAMES = "january february march april may june july august september october november december"
@@ -40,7 +39,7 @@ _SPELLINGS = [
 _ISO = re.compile(rf"{_YEAR}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 # POSIX puts the two-digit years 69 to 99 in the 1900s. Those not far below may be births.
 _PIVOT, _DOUBTFUL_FROM = 69, 40
-_ORDERS = setting("dayfirst", True) + " or " + setting("dayfirst", False)
+_ORDERS = option("dayfirst", True) + " or " + option("dayfirst", False)
 
 _Parts = dict[str, str]
 

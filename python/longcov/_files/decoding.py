@@ -5,8 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from longcov._errors import DataError, warn
-from longcov._files.options import setting
+from longcov._errors import DataError, option, warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -55,7 +54,7 @@ def _as_code_page(raw: bytes, known: str | None, position: int) -> str:
         raise DataError(
             f"Line {line} is not {known or 'UTF-8'} text: it has the bytes "
             f"{raw[position : position + 4].hex(' ')}. Save the file as UTF-8, or name its "
-            f"encoding, as in " + setting("encoding", "cp1252") + ". Others are cp1250 (Central "
+            f"encoding, as in " + option("encoding", "cp1252") + ". Others are cp1250 (Central "
             "European), cp1251 (Cyrillic), gbk (Chinese) and shift_jis (Japanese)."
         )
     # One byte is one letter, so a wrong guess misspells labels but never merges them.
@@ -65,7 +64,7 @@ def _as_code_page(raw: bytes, known: str | None, position: int) -> str:
     warn(
         f"The file is not UTF-8, so it was read as Windows Western text, which gives "
         f"{before + text[position] + after!r} on line {line}. Confirm that with "
-        + setting("encoding", "cp1252")
+        + option("encoding", "cp1252")
         + ", or name another encoding."
     )
     return text

@@ -10,12 +10,12 @@ from itertools import islice
 
 import pandas as pd
 
-from longcov._errors import DataError, warn
+from longcov._errors import DataError, option, warn
 from longcov._files.bulk import read_in_bulk
 from longcov._files.cells import table_from_rows
 from longcov._files.header import split_header
 from longcov._files.layout import HEAD_ROWS, Row
-from longcov._files.options import ReadOptions, setting
+from longcov._files.options import ReadOptions
 
 # In a tie the earlier wins: commas are the likeliest to be part of a cell.
 _SEPARATORS = "\t;|,"
@@ -40,7 +40,7 @@ def read_delimited(text: str, options: ReadOptions) -> pd.DataFrame:
     if head and all(len(row.cells) == 1 for row in head):
         raise DataError(
             f"The file has only one column, which starts with {head[0].cells[0][:60]!r}. "
-            f"Name the character between its cells, as in " + setting("sep", ";") + "."
+            f"Name the character between its cells, as in " + option("sep", ";") + "."
         )
     header, rows = split_header(head, options)
     table = read_in_bulk(text, header, rows, sep, options) if len(head) == wanted else None

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from longcov._errors import DataError, either, first_few, option, warn
+from longcov._errors import DataError, first_few, option, warn
 from longcov._files.error_cells import ERRORS
-from longcov._files.options import setting
 
 #: How many rows show a file's layout.
 HEAD_ROWS = 500
@@ -80,9 +79,9 @@ def find_header(rows: Sequence[Row], line: int | None) -> int:
     raise DataError(
         f"Cannot find the column names: line {row.line} holds {first_few(filled(row.cells))}.",
         "If the file has none, give them, as in "
-        + either("names=['id', 'time', 'y']", "--names id,time,y", "names")
+        + option("names", ["id", "time", "y"])
         + ". Or say which line has them, as in "
-        + setting("header", row.line)
+        + option("header", row.line)
         + ".",
     )
 
@@ -121,12 +120,12 @@ def _last_header_row(rows: Sequence[Row], position: int) -> int:
         warn(
             f"Took line {lower.line} for the column names, and left out line {upper.line}: "
             f"{first_few(filled(upper.cells))}. Confirm that with "
-            + setting("header", lower.line)
+            + option("header", lower.line)
             + "."
         )
         return _last_header_row(rows, position + 1)
     if len(measured) > 1 and gain == 0 and lower.cells[0].strip() not in ("", *_below(rest, 0)):
-        choices = setting("header", upper.line) + " or " + setting("header", lower.line)
+        choices = option("header", upper.line) + " or " + option("header", lower.line)
         raise DataError(
             f"Line {upper.line} and line {lower.line} could each hold the column names.",
             "Delete one, or choose with " + choices + ".",
@@ -141,7 +140,7 @@ def column_names(header: Row) -> list[str]:
     if repeated:
         raise DataError(
             f"Line {header.line} gives several columns the name {first_few(repeated)}. Rename "
-            f"them, or name the header's line, as in " + setting("header", header.line + 1) + "."
+            f"them, or name the header's line, as in " + option("header", header.line + 1) + "."
         )
     return names
 
@@ -208,8 +207,8 @@ def _refuse_ragged(header: Row, body: Sequence[Row]) -> None:
                 f"{first_few(cells, 8)}. Give each row a cell per column, with quotes "
                 "around any that holds the separator. If the separator or the header was "
                 "mistaken, name it, as in "
-                + setting("sep", ";")
+                + option("sep", ";")
                 + " or "
-                + setting("header", line)
+                + option("header", line)
                 + "."
             )

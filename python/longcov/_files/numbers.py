@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from longcov._errors import DataError, warn
+from longcov._errors import DataError, option, warn
 from longcov._files.column import TextColumn
-from longcov._files.options import setting
 
 _OTHER = {".": ",", ",": "."}
 # Not NFKC, which would turn 10² into 102.
@@ -67,7 +66,7 @@ def decimal_mark(columns: Sequence[TextColumn], sep: str | None) -> str:
         elif marks := [mark for mark in _OTHER if _fits(cell, mark)]:
             proof.setdefault(marks[0], (column, level))
             grouped |= _OTHER[marks[0]] in cell
-    either_mark = setting("decimal", ".") + " or " + setting("decimal", ",")
+    either_mark = option("decimal", ".") + " or " + option("decimal", ",")
     remedy = "Name the decimal mark with " + either_mark + "."
     if len(proof) > 1:
         point, comma = (proof[mark][0].cite(proof[mark][1]) for mark in ".,")

@@ -1,4 +1,4 @@
-"""What the caller says about a file, and how a message asks for more."""
+"""What the caller says about a file."""
 
 from __future__ import annotations
 
@@ -10,8 +10,7 @@ from typing import Any
 
 from pandas.api.types import is_list_like
 
-from longcov._errors import DataError, Wording, either, first_few, option
-from longcov._shell import shell_word
+from longcov._errors import DataError, first_few, option
 
 
 @dataclass(frozen=True)
@@ -62,10 +61,8 @@ class ReadOptions:
         """Refuse any option but `names`, since `kind` of file has no use for it."""
         for name, value in vars(self).items():
             if value is not None and name not in names:
-                flag = "--dayfirst or --monthfirst" if name == "dayfirst" else f"--{name}"
-                named = either(name, flag, name)
                 raise DataError(
-                    "The option " + named + f" does not apply to {kind}.", "Leave it out."
+                    "The option " + option(name) + f" does not apply to {kind}.", "Leave it out."
                 )
 
 
@@ -76,11 +73,3 @@ def _column_names(name: str, given: Any) -> list[str]:
     if repeated := [each for each, count in Counter(names).items() if count > 1]:
         raise DataError(option(name) + f" lists {first_few(repeated)} more than once.")
     return names
-
-
-def setting(name: str, value: str | int) -> Wording:
-    """Show the option that settles a file. In Python, the flag follows it in brackets."""
-    flag = f"--{name} {shell_word(str(value))}"
-    if name == "dayfirst":
-        flag = "--dayfirst" if value else "--monthfirst"
-    return either(f"{option(name, value)} ({flag})", flag, name)

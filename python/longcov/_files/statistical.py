@@ -18,7 +18,7 @@ from longcov._errors import DataError, import_extra, option, unknown
 from longcov._files import damage, stored_times
 from longcov._files.binary import reading, with_rows
 from longcov._files.layout import tidy
-from longcov._files.options import ReadOptions, setting
+from longcov._files.options import ReadOptions
 from longcov._files.value_labels import apply_labels
 
 
@@ -77,7 +77,7 @@ def read_statistical(
     remedy = "Export it again."
     if "encoding" in form.program.takes:
         remedy = (
-            "Export it again, or name its encoding, as in " + setting("encoding", "cp1252") + "."
+            "Export it again, or name its encoding, as in " + option("encoding", "cp1252") + "."
         )
     keywords, recode = _decoding(options.encoding)
     with reading(form.program.kind, remedy), _on_disk(raw, path) as file:

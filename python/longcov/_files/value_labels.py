@@ -10,9 +10,8 @@ import pandas as pd
 
 from longcov._data.table import warn_of_near_twins
 from longcov._data.times import format_label
-from longcov._errors import either, first_few, warn
+from longcov._errors import first_few, option, warn
 from longcov._files.layout import tidy
-from longcov._shell import shell_word
 
 
 def apply_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> None:
@@ -56,6 +55,6 @@ def _warn_of_partial_labels(partial: dict[str, dict[Any, str]]) -> None:
         f"Only some values have labels in {first_few(partial)}, so the numbers are kept. In "
         f"{name!r}, {format_label(code)} is {label!r}. If a code means missing, declare that in "
         f"the file. For a factor, write C({name}) in the formula. Confirm the numbers with "
-        + either(f"codes=[{name!r}]", f"--codes {shell_word(name)}", "codes")
+        + option("codes", [name])
         + "."
     )

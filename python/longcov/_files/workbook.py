@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from longcov._errors import DataError, first_few, import_extra, unknown, warn
+from longcov._errors import DataError, first_few, import_extra, option, unknown, warn
 from longcov._files.binary import reading
 from longcov._files.cells import table_from_rows
 from longcov._files.error_cells import errors_in_sheet, warn_of_errors
 from longcov._files.header import split_header
 from longcov._files.layout import HEAD_ROWS, Row, tidy
-from longcov._files.options import ReadOptions, setting
+from longcov._files.options import ReadOptions
 
 #: Given a row's cells, returns which of the columns that the caller needs are named there.
 Needs = Callable[[list[str]], set[str]]
@@ -72,7 +72,7 @@ def _choose_sheet(
     listed = first_few((each.name for each in suited or used), 12)
     raise DataError(
         f"The workbook has several sheets{' with the columns named' if suited else ''}: {listed}.",
-        "Choose one, as in " + setting("sheet", (suited or used)[0].name) + ".",
+        "Choose one, as in " + option("sheet", (suited or used)[0].name) + ".",
     )
 
 

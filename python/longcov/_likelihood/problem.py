@@ -17,7 +17,7 @@ from longcov._covariance.structure import Structure
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._data.readers import FITTED
-from longcov._errors import ModelError, check_choice, either, unknown
+from longcov._errors import ModelError, about, check_choice, unknown
 from longcov._likelihood.core import core
 from longcov._likelihood.engines import Recorder, columns_of, layouts
 from longcov._likelihood.likelihood import Likelihood
@@ -66,7 +66,7 @@ def named_numbers(what: str, values: Any) -> dict[str, float]:
 
 
 def _named(what: str, name: str) -> str:
-    return either(f"{what}[{name!r}]", f"--{what} {name}", what)
+    return about(what, f"{what}[{name!r}]", name)
 
 
 class Counts(Protocol):

@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from longcov._data.formula.scope import callers_names
-from longcov._errors import DataError, ModelError, either, first_few
+from longcov._errors import DataError, ModelError, first_few, option
 from longcov._results.fit import Fit
 from longcov._storage import archive, schema
 from longcov._storage.estimate import Disagreement, decode_estimate
@@ -49,9 +49,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         if not trusted and (code := code_of(model, table)):
             raise DataError(
                 f"Its formula holds {code[:200]!r}, which is code and could do anything.",
-                "If you trust where the file came from, pass "
-                + either("trusted=True", "--trusted", "trusted")
-                + ".",
+                "If you trust where the file came from, pass " + option("trusted", True) + ".",
             )
         problem = decode_model(model, table, _functions(model["functions"] if trusted else []))
         return Fit(decode_estimate(document["estimate"], problem))
@@ -73,9 +71,6 @@ def _functions(names: list[str]) -> dict[str, Any]:
     if missing := [name for name in names if name not in visible]:
         raise DataError(
             f"Its formula uses {first_few(missing)}, which the file does not hold.",
-            either(
-                "Define or import that as it was for the fit, and load again.",
-                "Load it in Python, once that is defined as it was for the fit.",
-            ),
+            "Define or import that in Python as it was for the fit, and load again there.",
         )
     return {name: visible[name] for name in names}

@@ -3,7 +3,7 @@
 import pytest
 
 import longcov as lc
-from longcov._errors import on_command_line
+from longcov._cli.wording import reworded
 
 ORTHODONT = lc.datasets.load("orthodont").assign(pair=lambda rows: rows.Subject.str[1:])
 TRIAL = lc.datasets.load("three_arms")
@@ -65,5 +65,5 @@ def test_no_call_is_offered_that_would_fit_another_model(terms):
 
 
 def test_the_command_line_gets_flags():
-    message = on_command_line(refusal("distance ~ age + (age || Subject)"))
+    message = reworded(refusal("distance ~ age + (age || Subject)"))
     assert message.endswith('--subject Subject --cov simple --random "Diagonal(age)".')

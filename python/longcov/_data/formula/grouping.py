@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from functools import reduce
 from typing import Any, NamedTuple
 
 from formulaic.parser.algos.tokenize import tokenize
 
-from longcov._errors import ModelError, either, on_command_line, option
+from longcov._errors import ModelError, about, option
 
 _SIDE = r"(?:[^()|]|\([^()]*\))*"
 _BAR = re.compile(rf"(?P<name>[\w.]*)\((?P<left>{_SIDE})(?P<bars>\|\|?)(?P<right>{_SIDE})\)")
@@ -41,7 +42,7 @@ def refuse_grouping_terms(formula: str) -> None:
             + ". Crossed effects and a third level cannot be fitted.",
         )
     each = [_shown(name, value) for name, value in options.items() if value]
-    call = either(", ".join(each), " ".join(map(on_command_line, each)))
+    call = reduce(lambda a, b: a + about("between arguments", ", ") + b, each)
     raise ModelError(
         "The formula holds the mean alone.", f"Take {them} out of it, and pass " + call + "."
     )
@@ -96,5 +97,4 @@ def _shown(name: str, value: Any) -> str:
     """Show an option. A formula in a tuple is that of independent effects."""
     if not isinstance(value, tuple):
         return option(name, value)
-    flagged = on_command_line(option(name, f"Diagonal({value[0]})"))
-    return either(f"{name}=Diagonal({value[0]!r})", flagged)
+    return about(name, f"{name}=Diagonal({value[0]!r})", f"Diagonal({value[0]})")
