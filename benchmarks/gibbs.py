@@ -11,8 +11,8 @@ import pandas as pd
 
 import longcov as lc
 from harness import duration, markdown, median_time, median_times, require_same
-from longcov._bayes.chains import run_chains
 from longcov._bayes.diagnostics import diagnose
+from longcov._bayes.gibbs import run_chains
 from longcov._bayes.problem import pose
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles

@@ -12,7 +12,7 @@ import pandas as pd
 
 from longcov._covariance.structure import Structure
 from longcov._dask.passes import pose_on_cluster
-from longcov._dask.tasks import is_dask_frame
+from longcov._dask.remote import is_dask_frame
 from longcov._data.arrays import prepare_arrays
 from longcov._data.prepare import prepare
 from longcov._data.readers import FITTED

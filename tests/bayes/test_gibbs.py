@@ -12,7 +12,7 @@ from scipy import stats
 import longcov as lc
 from dense_bayes import ROLES, covariance_of, errors_in_se, example, make_table
 from longcov._bayes.blocks import Subjects
-from longcov._bayes.chains import run_chains
+from longcov._bayes.gibbs import run_chains
 from longcov._bayes.layout import Layout
 from longcov._bayes.problem import pose
 from longcov._data.prepare import prepare
@@ -122,7 +122,7 @@ def test_a_seed_gives_the_same_bits_on_any_threads_and_in_any_slices(monkeypatch
     assert first.equals(draws(threads=2)) and first.equals(draws(threads=8))
     assert not first.equals(draws(seed=4))
     assert first.iloc[:, 0].is_unique
-    monkeypatch.setattr("longcov._bayes.chains._SLICE_SECONDS", 0)
+    monkeypatch.setattr("longcov._bayes.gibbs._SLICE_SECONDS", 0)
     assert first.equals(draws())
 
 

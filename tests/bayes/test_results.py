@@ -60,7 +60,7 @@ def test_covariance_and_correlation_summarise_each_draws_matrix(posterior):
 
 @pytest.mark.parametrize("operations", [3e7, 300])
 def test_dic_and_waic_use_the_density_of_the_observed_rows(monkeypatch, operations):
-    monkeypatch.setattr("longcov._bayes.criteria._OPERATIONS", operations)
+    monkeypatch.setattr("longcov._bayes.diagnostics._OPERATIONS", operations)
     with pytest.warns(lc.ConvergenceWarning):
         short = lc.gibbs("y ~ x", TABLE, **ROLES, order=ORDERS, draws=6, chains=2, seed=1)
     draws = short.draws.to_numpy()

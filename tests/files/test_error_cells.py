@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import longcov as lc
-from longcov._files import error_cells
+from longcov._files import workbook as reader
 
 COUNTED = "Read 3 cells .* in {}: 2 #DIV/0!, 1 #VALUE!"
 
@@ -39,7 +39,7 @@ def test_in_the_sheet_that_is_read(tmp_path, block):
         clean.to_excel(writer, sheet_name="clean", index=False)
         faulty.to_excel(writer, sheet_name="faulty", index=False)
     with (
-        mock.patch.object(error_cells, "_BLOCK_BYTES", block),
+        mock.patch.object(reader, "_BLOCK_BYTES", block),
         pytest.warns(UserWarning, match=COUNTED.format("sheet 'faulty'")),
     ):
         table = lc.read_table(path, sheet="faulty")

@@ -157,7 +157,7 @@ def test_a_progress_bar_appears_only_on_a_terminal(monkeypatch, capsys):
     lc.bootstrap(result, 3, seed=0)
     assert not capsys.readouterr().err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("longcov._progress._DELAY", 0)
+    monkeypatch.setattr("longcov._process._DELAY", 0)
     lc.bootstrap(result, 3, seed=0)
     assert "Bootstrap" in capsys.readouterr().err
 

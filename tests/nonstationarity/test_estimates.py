@@ -13,8 +13,7 @@ import longcov as lc
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._sparse.curves import curve_of
-from longcov._sparse.outcomes import Outcomes
-from longcov._sparse.pools import pool_times
+from longcov._sparse.outcomes import Outcomes, pool_times
 from shared_files import read_data
 from sparse_reference import RHO, estimate, irregular, outcomes, solve, step_correlations, visits
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._bayes import criteria, matrices, notes
 from longcov._bayes.blocks import MAX_NUMBERS
-from longcov._bayes.diagnostics import diagnose
-from longcov._bayes.problem import GibbsProblem
+from longcov._bayes.diagnostics import diagnose, dic, log_densities, waic
+from longcov._bayes.layout import correlation_rows, covariance_rows
+from longcov._bayes.problem import GibbsProblem, describe, disagreement, notes
 from longcov._errors import ModelError, check_choice, import_extra
 from longcov._options import confidence_level
 from longcov._report import Report
@@ -64,7 +64,7 @@ class Posterior:
     @property
     def converged(self) -> bool:
         """Whether the chains agree: no R-hat is above 1.05."""
-        return not notes.disagreement(self._diagnostics["r_hat"])
+        return not disagreement(self._diagnostics["r_hat"])
 
     @property
     def nobs(self) -> int:
@@ -79,12 +79,12 @@ class Posterior:
     @cached_property
     def dic(self) -> float:
         """The deviance information criterion of the observed rows; smaller is better."""
-        return criteria.dic(self._problem, self._inner, self._threads)
+        return dic(self._problem, self._inner, self._threads)
 
     @cached_property
     def waic(self) -> float:
         """Watanabe's criterion for predicting a new subject, on DIC's scale; smaller is better."""
-        return criteria.waic(self._problem, self._inner, self._threads)
+        return waic(self._problem, self._inner, self._threads)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's posterior.
@@ -120,7 +120,7 @@ class Posterior:
         pandas.DataFrame
             Labelled by visit.
         """
-        return self._matrix(matrices.covariance_rows, statistic, level)
+        return self._matrix(covariance_rows, statistic, level)
 
     def correlation(self, statistic: str = "mean", level: float = 0.95) -> pd.DataFrame:
         """Summarise the posterior of a subject's correlation matrix, entry by entry.
@@ -134,7 +134,7 @@ class Posterior:
         -------
         pandas.DataFrame
         """
-        return self._matrix(matrices.correlation_rows, statistic, level)
+        return self._matrix(correlation_rows, statistic, level)
 
     def _matrix(
         self, rows: Callable[..., Iterator[Floats]], statistic: str, level: float
@@ -191,14 +191,14 @@ class Posterior:
                 f"A log-density per draw and subject makes {size:,} numbers; the limit is "
                 f"{MAX_NUMBERS:,}. Use the waic attribute, or fewer draws."
             )
-        return np.hstack(list(criteria.log_densities(self._problem, self._inner, self._threads)))
+        return np.hstack(list(log_densities(self._problem, self._inner, self._threads)))
 
     def _report(self) -> Report:
         chains, draws = self._shape
-        facts = notes.describe(self._problem)
+        facts = describe(self._problem)
         facts["Draws"] = f"{chains} × {draws:,}, after {self._warmup:,} of warm-up in each chain"
         table = self.summary().round({"ess": 0, "r_hat": 3})
-        found = [notes.disagreement(self._diagnostics["r_hat"]), *notes.notes(self._problem)]
+        found = [disagreement(self._diagnostics["r_hat"]), *notes(self._problem)]
         return Report(
             "Bayesian antedependence, by Gibbs sampling",
             facts,

@@ -18,7 +18,7 @@ from longcov._estimation.estimate import Estimate
 from longcov._estimation.maximise import maximise
 from longcov._likelihood.problem import Options, pose
 from longcov._options import whole_number
-from longcov._progress import progress
+from longcov._process import progress
 from longcov._report import Report, Summarised
 from longcov._results.fit import Fit
 

@@ -10,9 +10,8 @@ import pandas as pd
 
 from longcov import datasets
 from longcov._choice.comparison import compare
-from longcov._cli import pictures
 from longcov._cli.imputing import run_impute
-from longcov._cli.output import Output, as_json, check_targets, records
+from longcov._cli.output import Output, as_json, check_targets, records, save_comparison
 from longcov._cli.reporting import report
 from longcov._cli.table import fit_arguments
 from longcov._covariance.continuous import SAD
@@ -20,7 +19,7 @@ from longcov._covariance.spelling import as_structure
 from longcov._covariance.variance_functions import PolynomialVariance
 from longcov._errors import DataError, ModelError
 from longcov._fit import fit
-from longcov._progress import progress
+from longcov._process import progress
 from longcov._report import Report
 from longcov._results.fit import Fit
 from longcov._results.notes import describe_data, failure_note
@@ -85,7 +84,7 @@ def run_compare(options: Namespace) -> Output:
     return Output(
         text,
         stalled and f"Did not converge: {stalled}. Do not rely on their criteria.",
-        [partial(pictures.save_comparison, options.plot, {k: fits[k] for k in table.index})],
+        [partial(save_comparison, options.plot, {k: fits[k] for k in table.index})],
     )
 
 

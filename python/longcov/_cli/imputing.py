@@ -10,10 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from longcov._cli import pictures
 from longcov._cli.arguments import UsageError
 from longcov._cli.names import find, fold
-from longcov._cli.output import Output, as_json, check_targets, records, write_csv
+from longcov._cli.output import Output, as_json, check_targets, records, save_imputation, write_csv
 from longcov._cli.reporting import given, hypothesis, limits
 from longcov._cli.table import Prepared, prepared
 from longcov._covariance.spelling import as_structure
@@ -59,7 +58,7 @@ def run_impute(options: Namespace) -> Output:
         files.append(partial(write_csv, imputed.completed(delta), options.completed))
     if options.save:
         files.append(partial(imputed.fit.save, options.save))
-    files.append(partial(pictures.save_imputation, options.plot, imputed, effects, grids))
+    files.append(partial(save_imputation, options.plot, imputed, effects, grids))
     parts = [(name, results[name], effects[name], grids.get(name)) for name in results]
     if options.json:
         return Output(as_json([_record(*each) for each in parts]), files=files)

@@ -1,27 +1,31 @@
-"""What a command delivers: text or JSON, and files."""
+"""What a command delivers: text or JSON, and files. Plots avoid pyplot, so need no display."""
 
 from __future__ import annotations
 
 import json
+import logging
 import os
 import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from longcov._cli import pictures
+from longcov import plot
 from longcov._cli.arguments import UsageError
 from longcov._data.times import format_label
-from longcov._errors import DataError, first_few, warn
-from longcov._results.fit import plain
+from longcov._errors import DataError, first_few, import_extra, warn
+from longcov._results.fit import Fit, plain
 from longcov._storage.whole import file_name, obstacle, replacing
+from longcov._trial.result import Imputation
 
 # What a spreadsheet would compute. A plain number, such as the label -1, is only itself.
 _FORMULA = re.compile(r"(?![+-]?(\d+\.?\d*|\.\d+)\Z)\s*[=+@-]")
+_FORMATS = (".png", ".pdf", ".svg")
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Output:
 
 def check_targets(options: Namespace) -> None:
     """Refuse a file that could not be written or would replace another, before any fit."""
-    pictures.check_path(options.plot)
+    _check_plot(options.plot)
     given = {k: v for k, v in vars(options).items() if v is not None}
     for name in (given[flag] for flag in ("save", "completed") if flag in given):
         if cause := obstacle(file_name(name)):
@@ -107,3 +111,75 @@ def write_csv(table: pd.DataFrame, name: str) -> None:
             f"In {name!r}, an apostrophe comes before {first_few(guarded)}, so that a spreadsheet "
             "reads each as text and not as a formula."
         )
+
+
+def _check_plot(name: str | None) -> None:
+    """Refuse a picture that could not be saved, before any time goes into a fit."""
+    if name is None:
+        return
+    cause = obstacle(name)
+    if not (name.lower().endswith(_FORMATS) or os.path.isdir(os.path.expanduser(name))):
+        cause = f"its name must end in one of {', '.join(_FORMATS)}"
+    if cause:
+        raise DataError(f"Cannot write the plot {name!r}: {cause}.")
+    # matplotlib logs to standard error while it builds its cache of fonts.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    import_extra("matplotlib.figure", "plot")
+
+
+def save_fit(name: str | None, fit: Fit, influence: pd.DataFrame | None) -> None:
+    """Draw the plots that the fit's times allow, for each response, and any influence."""
+    if name is None:
+        return
+    panel = fit._problem.panel
+    on_line, paired = len(panel.axis.names) == 1, panel.sizes.max() > 1
+    allowed: dict[Any, bool] = {
+        plot.profiles: on_line,
+        plot.variances: on_line,
+        plot.correlations: on_line and paired,
+        plot.variogram: panel.axis.ordered and paired,
+        plot.regressogram: fit._problem.covariance.structure.reads == "history" and paired,
+    }
+    kinds = [kind for kind, applies in allowed.items() if applies] or [plot.diagnostics]
+    jobs = [partial(kind, fit, response=each) for each in panel.response_names for kind in kinds]
+    _save(jobs if influence is None else [*jobs, partial(plot.influence, influence)], name)
+
+
+def save_comparison(name: str | None, fits: dict[str, Any]) -> None:
+    """Draw each fit's correlation against lag, for each response."""
+    if name is None:
+        return
+    responses = next(iter(fits.values()))._problem.panel.response_names
+    _save([partial(plot.lag_correlations, response=each, **fits) for each in responses], name)
+
+
+def save_imputation(
+    name: str | None,
+    imputed: Imputation,
+    effects: dict[str, pd.DataFrame],
+    grids: dict[str, pd.DataFrame],
+) -> None:
+    """Draw the missing visits, the effects under each strategy, and each one's tipping point."""
+    if name is None:
+        return
+    jobs = [partial(plot.missingness, imputed), partial(plot.forest, effects)]
+    _save(jobs + [partial(_tipping_point, *each) for each in grids.items()], name)
+
+
+def _tipping_point(strategy: str, grid: pd.DataFrame, ax: Any) -> None:
+    plot.tipping_point(grid, ax=ax)
+    ax.set_title(strategy, loc="right", parse_math=False)
+
+
+def _save(jobs: Sequence[Callable[..., Any]], name: str) -> None:
+    """Give each job an axes of one figure, and write that."""
+    from matplotlib.figure import Figure
+
+    columns, rows = min(len(jobs), 2), (len(jobs) + 1) // 2
+    figure = Figure(figsize=(6.0 * columns, 4.5 * rows), layout="constrained")
+    for k, draw in enumerate(jobs, 1):
+        draw(ax=figure.add_subplot(rows, columns, k))
+    try:
+        figure.savefig(os.path.expanduser(name), format=name[-3:].lower(), dpi=130)
+    except OSError as error:
+        raise DataError(f"Cannot write the plot {name!r}: {error.strerror or error}.") from error

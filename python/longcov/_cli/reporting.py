@@ -9,9 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from longcov._cli import pictures
 from longcov._cli.names import find
-from longcov._cli.output import Output, as_json, records
+from longcov._cli.output import Output, as_json, records, save_fit
 from longcov._results.fit import Fit, plain
 from longcov._results.notes import failure_note
 
@@ -38,7 +37,7 @@ def report(fit: Fit, options: Namespace) -> Output:
         shown = {title.replace("95% limits", limits(options)): coefficients, **dict(others)}
         shown |= dict(_titled(name, table, options) for name, table in tables.items())
         text = str(replace(summary, tables=shown))
-    picture = partial(pictures.save_fit, options.plot, fit, tables.get("influence"))
+    picture = partial(save_fit, options.plot, fit, tables.get("influence"))
     return Output(text, failure_note(fit._estimate), [picture])
 
 

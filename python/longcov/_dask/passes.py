@@ -6,8 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from longcov._covariance.visits import shares_visits
-from longcov._dask import tasks
-from longcov._dask.remote import RemoteProblem, Totals, Workers
+from longcov._dask.remote import RemoteProblem, Totals, Workers, dask, later, reduced, whole
 from longcov._dask.subsample import Request, without_rows
 from longcov._dask.sufficient import merge, summarise
 from longcov._data.basis import Basis, basis_from_factor
@@ -23,7 +22,7 @@ from longcov._likelihood.problem import Options, Problem, pose
 
 def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> Problem:
     """Return the problem, whose rows stay on the workers."""
-    dask, empty = tasks.dask(), data._meta
+    library, empty = dask(), data._meta
     if FITTED in roles.covariates:
         raise ModelError(
             "A variance of the fitted mean needs every row in memory, not in a Dask table.",
@@ -35,33 +34,29 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
 
     # Bring each independent unit's rows together. A shuffle by tasks survives a lost worker.
     table = data[names].shuffle(roles.identifiers[0], shuffle_method="tasks")
-    frames = dask.persist(*table.to_delayed())
-    chosen = tasks.reduced(request.choose, [tasks.later(request.choose, [f]) for f in frames])
-    (prepared,) = dask.persist(tasks.later(request.prepare, chosen))
+    frames = library.persist(*table.to_delayed())
+    chosen = reduced(request.choose, [later(request.choose, [f]) for f in frames])
+    (prepared,) = library.persist(later(request.prepare, chosen))
     subsample = prepared[0]
 
-    recipe = tasks.later(without_rows, subsample)
-    panels = dask.persist(*(tasks.later(read_like, recipe, each) for each in frames))
-    sizes = (tasks.later(len, each) for each in frames)
-    each_total = [tasks.later(Totals.of, *both) for both in zip(panels, sizes, strict=True)]
-    totals, names, cautions = dask.compute(
-        tasks.reduced(Totals.merged, each_total), subsample.response_names, prepared[1]
+    recipe = later(without_rows, subsample)
+    panels = library.persist(*(later(read_like, recipe, each) for each in frames))
+    sizes = (later(len, each) for each in frames)
+    each_total = [later(Totals.of, *both) for both in zip(panels, sizes, strict=True)]
+    totals, names, cautions = library.compute(
+        reduced(Totals.merged, each_total), subsample.response_names, prepared[1]
     )
     for caution in cautions:
         warn(caution)
     basis = basis_from_factor(totals.factor, totals.n_rows, names)
-    own, shared = tasks.later(
-        _lay_out, subsample, tasks.whole(options), tasks.whole(basis)
-    ).compute()
+    own, shared = later(_lay_out, subsample, whole(options), whole(basis)).compute()
 
     # Dask runs a partition on each of its own threads.
-    template = tasks.whole(replace(own, options=replace(options, threads=options.threads or 1)))
-    problems = dask.persist(*(tasks.later(_with_rows, template, each) for each in panels))
+    template = whole(replace(own, options=replace(options, threads=options.threads or 1)))
+    problems = library.persist(*(later(_with_rows, template, each) for each in panels))
     statistics = None
     if shared:
-        statistics = tasks.reduced(
-            merge, [tasks.later(summarise, each) for each in problems]
-        ).compute()
+        statistics = reduced(merge, [later(summarise, each) for each in problems]).compute()
     workers = Workers(problems) if statistics is None else None
     return RemoteProblem(
         options, own.panel, basis, own.covariance, own.held, totals, statistics, workers

@@ -1,4 +1,4 @@
-"""A problem whose rows are on workers."""
+"""A problem whose rows are on workers, and the little of Dask that it needs."""
 
 from __future__ import annotations
 
@@ -9,15 +9,44 @@ from typing import Any
 
 import numpy as np
 
-from longcov._dask import tasks
 from longcov._dask.sufficient import Statistics, engines_of
 from longcov._data.basis import data_factor, triangular_factor
 from longcov._data.panel import Panel
-from longcov._errors import ModelError
+from longcov._errors import ModelError, import_extra
 from longcov._likelihood.engines import Recorder
 from longcov._likelihood.likelihood import Likelihood
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats
+
+_FAN_IN = 8
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Whether `data` is a Dask data frame; this imports nothing."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "npartitions")
+
+
+def dask() -> Any:
+    """Return the module."""
+    return import_extra("dask", "dask")
+
+
+def later(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a call for a worker to make."""
+    return dask().delayed(function)(*arguments)
+
+
+def whole(value: Any) -> Any:
+    """Wrap a value that many calls share, so that it is sent once and not taken apart."""
+    return dask().delayed(value, traverse=False)
+
+
+def reduced(combine: Callable[[list[Any]], Any], items: Sequence[Any]) -> Any:
+    """Combine results a few at a time, in a fixed order, so that the same bits come back."""
+    while len(items) > 1:
+        firsts = range(0, len(items), _FAN_IN)
+        items = [later(combine, list(items[first : first + _FAN_IN])) for first in firsts]
+    return items[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +106,9 @@ class Workers:
                 "This needs the likelihood again, but the cluster that held the rows is gone. "
                 "Fit the model again, and ask while its client is open."
             )
-        call = tasks.whole(share)
-        shares = [tasks.later(_apply, call, each) for each in self.partitions]
-        return tasks.reduced(_added, shares).compute()
+        call = whole(share)
+        shares = [later(_apply, call, each) for each in self.partitions]
+        return reduced(_added, shares).compute()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"partitions": None}

@@ -193,5 +193,5 @@ def is_ill_conditioned(factor: Floats) -> bool:
 
 
 def _inverted(upper: Floats) -> Floats:
-    # Unlike a solve, this does not wake BLAS's threads: see `longcov._blas`.
+    # Unlike a solve, this does not wake BLAS's threads: see `_process.serial_blas`.
     return np.asarray(lapack.dtrtri(upper)[0])

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from longcov._blas import serial_blas
 from longcov._data.readers import FITTED
 from longcov._errors import ModelError, option
 from longcov._estimation import starts
@@ -18,6 +17,7 @@ from longcov._estimation.optimum import SAME, Optimum, finish
 from longcov._estimation.search import QUASI_NEWTON, check_optimizer, search
 from longcov._likelihood.information import obstacle
 from longcov._likelihood.problem import Problem
+from longcov._process import serial_blas
 from longcov._types import Floats
 
 # Beyond this many coordinates a simplex makes no headway.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from longcov._blas import serial_blas
 from longcov._errors import check_choice
 from longcov._estimation.objective import Objective, Position
 from longcov._estimation.optimum import newton
+from longcov._process import serial_blas
 from longcov._types import Floats
 
 #: SciPy's options for each optimiser. The function is minus the log-likelihood per row.

@@ -16,8 +16,7 @@ import pandas as pd
 from longcov._errors import DataError
 from longcov._files.cells import assemble, report_errors, text_columns, typed
 from longcov._files.column import TextColumn
-from longcov._files.error_cells import ERRORS
-from longcov._files.layout import MISSING, Row, column_names, is_footer, is_units
+from longcov._files.layout import ERRORS, MISSING, Row, column_names, is_footer, is_units
 from longcov._files.numbers import decimal_mark
 from longcov._files.options import ReadOptions
 

@@ -12,7 +12,6 @@ from longcov._data.table import warn_of_near_twins
 from longcov._errors import DataError, first_few, warn
 from longcov._files.column import TextColumn
 from longcov._files.dates import read_dates
-from longcov._files.error_cells import warn_of_errors
 from longcov._files.layout import Row, body_rows, column_names
 from longcov._files.numbers import decimal_mark, is_numeric, read_numbers
 from longcov._files.options import ReadOptions
@@ -48,6 +47,14 @@ def report_errors(columns: Iterable[TextColumn]) -> None:
     faulty = [each for each in columns if each.errors]
     place = f"column{'s' * (len(faulty) > 1)} {first_few(each.name for each in faulty)}"
     warn_of_errors(sum((each.errors for each in faulty), Counter()), place)
+
+
+def warn_of_errors(counts: Counter[str], place: str) -> None:
+    """Say how many cells held each error."""
+    if total := counts.total():
+        kinds = ", ".join(f"{count:,} {error}" for error, count in counts.most_common())
+        cells = "1 cell" if total == 1 else f"{total:,} cells"
+        warn(f"Read {cells} with a spreadsheet's error as missing, in {place}: {kinds}.")
 
 
 def assemble(columns: Sequence[tuple[str, pd.Series]]) -> pd.DataFrame:

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import take
 
-from longcov._files.error_cells import ERRORS
-from longcov._files.layout import MISSING, tidy
+from longcov._files.layout import ERRORS, MISSING, tidy
 from longcov._types import Ints
 
 _MISSING_IN_ANY_CASE = {cell.lower() for cell in MISSING - ERRORS} | {"nat"}

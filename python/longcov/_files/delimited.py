@@ -13,8 +13,7 @@ import pandas as pd
 from longcov._errors import DataError, option, warn
 from longcov._files.bulk import read_in_bulk
 from longcov._files.cells import table_from_rows
-from longcov._files.header import split_header
-from longcov._files.layout import HEAD_ROWS, Row
+from longcov._files.layout import HEAD_ROWS, Row, split_header
 from longcov._files.options import ReadOptions
 
 # In a tie the earlier wins: commas are the likeliest to be part of a cell.

@@ -11,11 +11,10 @@ import pandas as pd
 
 from longcov._errors import DataError
 from longcov._files.binary import read_parquet
-from longcov._files.decoding import decode
+from longcov._files.decoding import decode, unpack
 from longcov._files.delimited import read_delimited
 from longcov._files.options import ReadOptions
 from longcov._files.statistical import read_statistical, statistical_format
-from longcov._files.unpacking import unpack
 from longcov._files.workbook import Needs, read_workbook
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

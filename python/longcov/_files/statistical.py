@@ -1,9 +1,14 @@
-"""The files of SAS, SPSS and Stata, through pyreadstat."""
+"""The files of SAS, SPSS and Stata, through pyreadstat.
+
+The checks refuse the damage that pyreadstat would miss, or not survive.
+"""
 
 from __future__ import annotations
 
 import codecs
 import re
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,27 +19,78 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from longcov._data.table import warn_of_near_twins
-from longcov._errors import DataError, import_extra, option, unknown
-from longcov._files import damage, stored_times
+from longcov._errors import DataError, first_few, import_extra, option, unknown, warn
+from longcov._files import meanings
 from longcov._files.binary import reading, with_rows
 from longcov._files.layout import tidy
 from longcov._files.options import ReadOptions
-from longcov._files.value_labels import apply_labels
+
+_AGAIN = "Copy or export it again."
+_XPT_RECORD = 80
+_READ_SPSS_HEADER = (
+    "import sys; sys.path[:] = sys.argv[2:]; import pyreadstat;"
+    "pyreadstat.read_sav(sys.argv[1], metadataonly=True, output_format='dict')"
+)
+
+
+def _check_transport(raw: bytes, file: str) -> None:
+    """Refuse an XPT file that is cut short, or that holds several tables."""
+    if len(raw) % _XPT_RECORD:
+        raise DataError("The XPT file is cut short.", _AGAIN)
+    if raw.count(b"HEADER RECORD*******MEMB") > 1:
+        raise DataError("The XPT file holds several data sets. Export each to a file of its own.")
+
+
+def _check_stata(raw: bytes, file: str) -> None:
+    """Refuse a Stata file without its end, where the value labels are."""
+    if raw.startswith(b"<stata_dta>") and raw.rfind(b"</stata_dta>") < 0:
+        raise DataError("The Stata file is cut short.", _AGAIN)
+
+
+def _check_spss(raw: bytes, file: str) -> None:
+    """Try the header in another process: labels for a column that is absent crash pyreadstat."""
+    if not sys.executable or getattr(sys, "frozen", False):
+        return
+    command = [sys.executable, "-I", "-c", _READ_SPSS_HEADER, file, *map(str, sys.path)]
+    # An exception gives 1, and is met again, with its message, when the file is read.
+    if subprocess.run(command, capture_output=True, check=False).returncode not in (0, 1):
+        raise DataError("The SPSS file's list of columns and labels is damaged.", _AGAIN)
+
+
+def _check_row_count(about: Any, size: int, packing: int) -> None:
+    """Refuse more rows than `size` bytes can hold: pyreadstat allocates all before it reads one."""
+    if (about.number_rows or 0) * about.number_columns > packing * size:
+        raise DataError(
+            f"The file is cut short or damaged: it declares {about.number_rows:,} rows, which its "
+            f"{size:,} bytes cannot hold.",
+            _AGAIN,
+        )
+
+
+def _warn_of_lost_labels(about: Any) -> None:
+    """Warn of columns that refer to absent labels, as in an old Stata file that is cut short."""
+    if lost := [
+        name for name in about.variable_to_label if name not in about.variable_value_labels
+    ]:
+        warn(
+            f"The file lacks the value labels that it declares for {first_few(lost)}, so the "
+            "numbers are kept. It may be cut short."
+        )
 
 
 class Program(NamedTuple):
     """The program that wrote a file."""
 
     kind: str
-    times: stored_times.Formats
+    times: meanings.Formats
     #: The options that apply to its files.
     takes: tuple[str, ...]
 
 
-_SAS = Program("a SAS data set", stored_times.SAS, ("encoding",))
-_SPSS = Program("an SPSS file", stored_times.SPSS, ("encoding", "codes"))
-_PORTABLE = Program("an SPSS portable file", stored_times.SPSS, ("codes",))
-_STATA = Program("a Stata file", stored_times.STATA, ("encoding", "codes"))
+_SAS = Program("a SAS data set", meanings.SAS, ("encoding",))
+_SPSS = Program("an SPSS file", meanings.SPSS, ("encoding", "codes"))
+_PORTABLE = Program("an SPSS portable file", meanings.SPSS, ("codes",))
+_STATA = Program("a Stata file", meanings.STATA, ("encoding", "codes"))
 
 
 class Format(NamedTuple):
@@ -52,12 +108,12 @@ class Format(NamedTuple):
 
 
 _FORMATS = (
-    Format(_SAS, "read_xport", rb"HEADER RECORD\*{7}LIB", 1, damage.check_transport),
+    Format(_SAS, "read_xport", rb"HEADER RECORD\*{7}LIB", 1, _check_transport),
     Format(_SAS, "read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60", 1000),
-    Format(_SPSS, "read_sav", rb"\$FL2@\(#\)", 1, damage.check_spss),
-    Format(_SPSS, "read_sav", rb"\$FL3@\(#\)", 1000, damage.check_spss),
+    Format(_SPSS, "read_sav", rb"\$FL2@\(#\)", 1, _check_spss),
+    Format(_SPSS, "read_sav", rb"\$FL3@\(#\)", 1000, _check_spss),
     Format(_PORTABLE, "read_por", rb".{40}ASCII SPSS PORT FILE"),
-    Format(_STATA, "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", 1, damage.check_stata),
+    Format(_STATA, "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", 1, _check_stata),
 )
 
 
@@ -82,7 +138,7 @@ def read_statistical(
     keywords, recode = _decoding(options.encoding)
     with reading(form.program.kind, remedy), _on_disk(raw, path) as file:
         form.check(raw, file)
-        damage.check_row_count(read(file, metadataonly=True, **keywords)[1], len(raw), form.packing)
+        _check_row_count(read(file, metadataonly=True, **keywords)[1], len(raw), form.packing)
         stored, about = read(file, disable_datetime_conversion=True, **keywords)
         columns = {
             recode(name): _column(values.rename(recode(name)), about, name, form.program, recode)
@@ -93,9 +149,9 @@ def read_statistical(
             for name, each in about.variable_value_labels.items()
         }
     if "codes" in form.program.takes:  # SAS keeps its labels in another file.
-        damage.warn_of_lost_labels(about)
+        _warn_of_lost_labels(about)
     frame, coded = pd.DataFrame(columns, copy=False), _find(options.codes or (), list(columns))
-    apply_labels(frame, {name: each for name, each in labels.items() if name not in coded})
+    meanings.apply_labels(frame, {name: each for name, each in labels.items() if name not in coded})
     return frame
 
 
@@ -137,7 +193,7 @@ def _column(
         warn_of_near_twins(str(values.name), text.dropna().unique())
         return text
     numbers = values.astype(float) if values.dtype == object else values  # Integers with gaps
-    return stored_times.as_times(numbers, about.original_variable_types[key] or "", program.times)
+    return meanings.as_times(numbers, about.original_variable_types[key] or "", program.times)
 
 
 def _find(typed: Sequence[str], names: list[str]) -> set[str]:

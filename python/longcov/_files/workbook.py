@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import datetime as dt
 import io
+import posixpath
+import re
+import zipfile
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
+from xml.etree import ElementTree
 
 import pandas as pd
 
 from longcov._errors import DataError, first_few, import_extra, option, unknown, warn
 from longcov._files.binary import reading
-from longcov._files.cells import table_from_rows
-from longcov._files.error_cells import errors_in_sheet, warn_of_errors
-from longcov._files.header import split_header
-from longcov._files.layout import HEAD_ROWS, Row, tidy
+from longcov._files.cells import table_from_rows, warn_of_errors
+from longcov._files.layout import ERRORS, HEAD_ROWS, Row, split_header, tidy
 from longcov._files.options import ReadOptions
 
 #: Given a row's cells, returns which of the columns that the caller needs are named there.
 Needs = Callable[[list[str]], set[str]]
+_STORED = re.compile(rb"v>(#[^<]{1,20})<")
+_BLOCK_BYTES = 1 << 20
 
 
 def read_workbook(raw: bytes, options: ReadOptions, needs: Needs | None) -> pd.DataFrame:
@@ -40,7 +46,7 @@ def read_workbook(raw: bytes, options: ReadOptions, needs: Needs | None) -> pd.D
                 for cells in grid[top + 1 : bottom + 1]:
                     if left < len(cells) and any(cell != "" for cell in cells):
                         cells[left] = grid[top][left]
-        errors = errors_in_sheet(raw, sheet.name)
+        errors = _errors_in_sheet(raw, sheet.name)
     mark = options.decimal or "."
     rows = [Row(line, [_as_text(cell, mark) for cell in row]) for line, row in enumerate(grid, 1)]
     rows = [row for row in rows if "".join(row.cells).strip()]
@@ -98,3 +104,31 @@ def _as_text(cell: object, mark: str) -> str:
         whole = cell.is_integer() and abs(cell) < 2**63
         return str(int(cell)) if whole else repr(cell).replace(".", mark)
     return cell.isoformat() if isinstance(cell, dt.date) else str(cell)
+
+
+def _errors_in_sheet(raw: bytes, sheet: str) -> Counter[str]:
+    """Count the errors in a sheet of an .xlsx workbook, which calamine reads as empty cells."""
+    counts: Counter[str] = Counter()
+    # Other kinds of workbook lack these parts.
+    with (
+        suppress(zipfile.BadZipFile, KeyError, ElementTree.ParseError),
+        zipfile.ZipFile(io.BytesIO(raw)) as book,
+        book.open(_part(book, sheet)) as cells,
+    ):
+        tail = b""
+        while block := cells.read(_BLOCK_BYTES):
+            # A value ends at the next tag, so the last tag waits for the next block.
+            whole, _, tail = (tail[:_BLOCK_BYTES] + block).rpartition(b"<")
+            found = (each.decode(errors="replace") for each in _STORED.findall(whole + b"<"))
+            counts.update(each for each in found if each in ERRORS)
+    return counts
+
+
+def _part(book: zipfile.ZipFile, sheet: str) -> str:
+    """Return where in the archive a sheet is."""
+    sheets = ElementTree.parse(book.open("xl/workbook.xml")).iterfind(".//{*}sheet")
+    own = {each.get("name"): each.attrib for each in sheets}[sheet]
+    link = next((value for key, value in own.items() if key.endswith("}id")), None)
+    links = ElementTree.parse(book.open("xl/_rels/workbook.xml.rels")).getroot()
+    target = {each.get("Id"): each.get("Target", "") for each in links}[link]
+    return posixpath.join("/xl", target).lstrip("/")

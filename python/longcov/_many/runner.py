@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from longcov._errors import ModelError
 from longcov._options import thread_count
-from longcov._progress import progress
+from longcov._process import progress
 
 #: Takes no arguments, pickles, and returns a list of results.
 Job: TypeAlias = Callable[[], list[Any]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from longcov._data.sites import Sites
 from longcov._inference.test_result import TestResult
-from longcov._progress import progress
+from longcov._process import progress
 from longcov._sparse.estimate import ClockEstimate
 from longcov._sparse.outcomes import Outcomes
 from longcov._sparse.squares import Information, minimise

@@ -14,12 +14,19 @@ from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._errors import ConvergenceWarning, DataError, ModelError, check_choice, warn
 from longcov._options import confidence_level, generator, whole_number
-from longcov._sparse import notes
 from longcov._sparse.band import bootstrap_band
 from longcov._sparse.curves import curve_of
 from longcov._sparse.estimate import least_squares
 from longcov._sparse.outcomes import OUTCOMES, Outcomes
-from longcov._sparse.result import Nonstationarity
+from longcov._sparse.result import (
+    NOT_CONVERGED,
+    Nonstationarity,
+    band_notes,
+    data_notes,
+    describe,
+    estimate_notes,
+    rounding_note,
+)
 
 # The most numbers in any one array: 400 MB.
 _MOST_NUMBERS = 50_000_000
@@ -107,15 +114,15 @@ def nonstationarity(
     estimate = least_squares(curve_of(bound, outcomes.sample, outcomes.pairs), outcomes)
     found = []
     if not estimate.converged:
-        found.append(notes.NOT_CONVERGED)
-        warn(notes.NOT_CONVERGED, ConvergenceWarning)
-    if rounding := notes.rounding(estimate, panel):
+        found.append(NOT_CONVERGED)
+        warn(NOT_CONVERGED, ConvergenceWarning)
+    if rounding := rounding_note(estimate, panel):
         found.append(rounding)
         warn(rounding)
     band = bootstrap_band(estimate, outcomes, times, resamples, level, rng) if resamples else None
-    found += notes.data_notes(panel, outcomes) + notes.estimate_notes(estimate)
-    found += notes.band_notes(band)
-    return Nonstationarity(estimate, knots, band, notes.describe(panel, clock, outcomes), found)
+    found += data_notes(panel, outcomes) + estimate_notes(estimate)
+    found += band_notes(band)
+    return Nonstationarity(estimate, knots, band, describe(panel, clock, outcomes), found)
 
 
 def _bind(clock: Clock, panel: Panel) -> Clock:

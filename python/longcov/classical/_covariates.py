@@ -17,8 +17,15 @@ from longcov._estimation.estimate import Estimate
 from longcov._inference.multivariate import f_row
 from longcov._types import Floats
 from longcov.classical._complete import complete_subjects
-from longcov.classical._refit import balanced_panel, failure, maximum, subject_matrix
-from longcov.classical._regression import Regression, contrasts, mean_row
+from longcov.classical._regression import (
+    Regression,
+    balanced_panel,
+    contrasts,
+    failure,
+    maximum,
+    mean_row,
+    subject_matrix,
+)
 
 # With fewer subjects per coefficient than this, a second start guards against a lower maximum.
 _AMPLE = 10

@@ -10,7 +10,6 @@ from scipy import special
 from longcov._results.fit import Fit
 from longcov._types import Floats, Ints
 from longcov.plot import _style as style
-from longcov.plot._panels import Panels
 from longcov.plot._text import Room
 from longcov.plot._view import FEWEST, View, classify, means_by
 
@@ -52,7 +51,7 @@ def diagnostics(
     white = view.estimate.whiten(view.residuals[:, None])[:, 0] / np.sqrt(view.scale)
     drawn = view.sample(len(white), _MOST_POINTS, "rows in the upper panels; the rest uses all")
     ax = style.axes(ax, (8.0, 6.4))
-    panels = Panels(ax, 2, 2)
+    panels = style.Panels(ax, 2, 2)
     by_mean, by_time, quantiles, lags = panels.cells
     _draw_against(by_mean, view.y - view.residuals, white, drawn)
     whose = "" if Room.of(by_mean).is_cramped else f" of {view.response}"

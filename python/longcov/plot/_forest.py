@@ -12,8 +12,8 @@ from longcov._data.times import format_label
 from longcov._errors import ModelError, unknown
 from longcov._types import Floats
 from longcov.plot import _style as style
-from longcov.plot._tables import require_table
 from longcov.plot._text import LINE, LITERAL, Room, printable, width_of, wrapped
+from longcov.plot._view import require_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

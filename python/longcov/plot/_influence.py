@@ -12,8 +12,8 @@ from longcov._errors import ModelError, check_choice, first_few
 from longcov._options import whole_number
 from longcov._types import Floats, Ints
 from longcov.plot import _style as style
-from longcov.plot._tables import require_table
 from longcov.plot._text import LINE, LITERAL, Room, printable, width_of
+from longcov.plot._view import require_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from longcov._errors import ModelError, unknown
 from longcov._estimation.estimate import Estimate
 from longcov._inference.profile import Profile, holdable
 from longcov._options import confidence_level
-from longcov._progress import progress
+from longcov._process import progress
 from longcov._results.fit import Fit
 from longcov._types import Floats
 from longcov.plot import _style as style

@@ -19,7 +19,6 @@ from longcov._results.fit import Fit
 from longcov._types import Flags, Floats, Ints
 from longcov.plot import _style as style
 from longcov.plot._pairs import RowPairs, distinct_lags, lag_name
-from longcov.plot._panels import Panels
 from longcov.plot._text import Room
 from longcov.plot._view import FEWEST, Classes, View, means_by
 
@@ -93,7 +92,7 @@ def regressogram(
 
     ax = style.axes(ax, (9.0, 3.9))
     room = Room.of(ax)
-    panels = Panels(ax, *((1, 2) if room.width > 1.45 * room.height else (2, 1)))
+    panels = style.Panels(ax, *((1, 2) if room.width > 1.45 * room.height else (2, 1)))
     by_lag, by_time = panels.cells
     scale = Room.of(by_lag).scale
     for k, each in enumerate(found):

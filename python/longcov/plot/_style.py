@@ -1,9 +1,10 @@
-"""The look that every plot shares."""
+"""The look that every plot shares, and panels for a plot of many parts inside one axes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from longcov.plot._text import LINE, LITERAL, Room, printable, width_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 #: Okabe and Ito's colours, which stay distinct under colour blindness, less the faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -211,3 +213,55 @@ def two_decimals(correlation: float) -> str:
 def start_at_zero(ax: Axes) -> None:
     """Let the y axis run from zero to a little above what is drawn."""
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 if 0 < ax.dataLim.y1 < np.inf else 1)
+
+
+class Panels:
+    """A grid that fills its axes. The gaps are in points, as labels do not shrink with a layout."""
+
+    def __init__(self, ax: Axes, rows: int, columns: int) -> None:
+        self._ax, self._shape = ax, np.array([columns, rows])
+        self._gaps = np.array([4.5, 3.5]) * Room.of(ax).font()
+        self._headroom = 0.0
+        # Removing the ticks would remove those of any axes that share them.
+        ax.tick_params(which="both", left=False, bottom=False, labelleft=False, labelbottom=False)
+        ax.spines[:].set_visible(False)
+        ax.set_facecolor("none")
+        ax.grid(False)
+        #: The panels, row by row.
+        self.cells: list[Axes] = []
+        for k in range(rows * columns):
+            self.cells.append(cell := ax.inset_axes(self._bounds(k)))
+            # Older matplotlib may hand a locator the parent, so it is told its panel.
+            cell.set_axes_locator(partial(self._locate, k))
+            axes(cell)
+
+    def _bounds(self, k: int) -> tuple[float, float, float, float]:
+        """A panel's place, as shares of the whole."""
+        room, (row, column) = Room.of(self._ax), divmod(k, self._shape[0])
+        gaps = np.minimum(self._gaps / (room.width, room.height), 0.5)
+        whole = np.array([1, 1 - min(self._headroom / room.height, 0.4)])
+        size = ((whole - gaps * (self._shape - 1)) / self._shape).clip(0.01)
+        corner = (size + gaps) * (column, self._shape[1] - 1 - row)
+        return corner[0], corner[1], size[0], size[1]
+
+    def _locate(self, k: int, *_: Any) -> Bbox:
+        from matplotlib.transforms import Bbox
+
+        to_figure = self._ax.transAxes - self._ax.figure.transSubfigure
+        return Bbox.from_bounds(*self._bounds(k)).transformed(to_figure)
+
+    def finish(self, notes: list[str], headroom: float = 0.0) -> None:
+        """Fit the gaps to the labels, put the notes beneath, and leave some points free above."""
+        self._headroom = headroom
+        needs = np.array([_margins(cell) for cell in self.cells]).reshape(*self._shape[::-1], 2)
+        inner = needs[:, 1:, 0].max(initial=0), needs[:-1, :, 1].max(initial=0)
+        self._gaps = np.add(inner, Room.of(self.cells[0]).font())
+        self._ax.xaxis.labelpad = needs[-1, :, 1].max()
+        footnote(self._ax, notes)
+
+
+def _margins(cell: Axes) -> tuple[float, float]:
+    """How many points a panel's labels reach to its left, and beneath it."""
+    left, below = (axis.get_tightbbox() or cell.bbox for axis in (cell.yaxis, cell.xaxis))
+    points = 72 / cell.figure.dpi
+    return points * (cell.bbox.x0 - left.x0), points * (cell.bbox.y0 - below.y0)

@@ -11,8 +11,8 @@ from longcov._data.times import format_label
 from longcov._errors import ModelError, first_few
 from longcov._types import Floats
 from longcov.plot import _style as style
-from longcov.plot._tables import require_table
 from longcov.plot._text import Room
+from longcov.plot._view import require_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,12 +1,14 @@
-"""The rows of a fit that a plot looks at, and their classes by time."""
+"""What a plot looks at: a fit's rows and their classes by time, or a table of results."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from longcov._data.times import format_label
 from longcov._errors import ModelError, first_few, unknown
@@ -169,3 +171,15 @@ class View:
             return np.arange(total)
         self.notes.append(f"A random {most:,} of {total:,} {what}")
         return np.sort(self._rng.choice(total, most, replace=False))
+
+
+def require_table(table: Any, columns: Sequence[str], source: str) -> None:
+    """Refuse what is not a table with rows and with those columns of numbers."""
+    expected = f"Expected a table from {source}"
+    if not isinstance(table, pd.DataFrame):
+        raise ModelError(f"{expected}, not a {type(table).__name__}.")
+    if table.empty:
+        raise ModelError(f"{expected}, but this one is empty.")
+    numeric = list(table.select_dtypes("number").columns)
+    if absent := [name for name in columns if numeric.count(name) != 1]:
+        raise ModelError(f"{expected}, but this one has no column of numbers {first_few(absent)}.")
