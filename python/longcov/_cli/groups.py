@@ -9,9 +9,9 @@ from longcov._cli import flags
 from longcov._cli.flags import add_choice, listed
 from longcov._estimation.search import OPTIMIZERS
 from longcov._inference.multiplicity import ADJUSTMENTS
+from longcov._inference.reference_grid import WEIGHTS
 from longcov._inference.sampling import DDF, VCOV
 from longcov._inference.wald import SIDES
-from longcov._trial.ancova import WEIGHTS
 from longcov._trial.events import STRATEGIES
 from longcov._trial.result import STANDARD_ERRORS
 

@@ -1,18 +1,75 @@
-"""Read linear equations in named coefficients, such as ``"age - 2 * dose = -0.5"``."""
+"""Read a linear hypothesis: a matrix, named weights, or equations such as ``"age = 2 * dose"``."""
 
 from __future__ import annotations
 
 import ast
 import itertools
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from longcov._errors import ModelError, unknown
-from longcov._types import Floats
+from longcov._data.basis import independent_columns
+from longcov._errors import ModelError, first_few, unknown
+from longcov._types import Flags, Floats
 
 
-def read_equations(text: str, names: list[str]) -> Floats:
+def read_hypothesis(hypothesis: Any, value: Any, names: list[str]) -> tuple[Floats, Floats]:
+    """Return the rows of L over the coefficients `names`, and their values."""
+    listed = isinstance(hypothesis, list | tuple) and len(hypothesis) > 0
+    if not listed and isinstance(hypothesis, str | Mapping | pd.Series):
+        hypothesis, listed = [hypothesis], True
+    if isinstance(hypothesis, pd.DataFrame):
+        hypothesis, listed = hypothesis.to_dict("records"), True
+    try:
+        if listed and all(isinstance(each, str | Mapping | pd.Series) for each in hypothesis):
+            both = np.vstack([_read_row(each, names) for each in hypothesis])
+            rows, values = both[:, :-1], both[:, -1]
+        else:
+            rows, values = np.atleast_2d(np.asarray(hypothesis, dtype=float)), np.zeros(1)
+        values = np.broadcast_to(values + np.asarray(value, dtype=float), len(rows))
+    except ModelError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"L must be numbers, with one value for each row: {error}") from error
+    if (
+        rows.shape[1:] != (len(names),)
+        or not np.isfinite(rows).all()
+        or not np.isfinite(values).all()
+    ):
+        raise ModelError(
+            f"L needs finite numbers, with a column for each of the {len(names)} coefficients: "
+            f"{first_few(names, 12)}. Its shape is {rows.shape}."
+        )
+    return rows, values
+
+
+def _read_row(row: Any, names: list[str]) -> Floats:
+    """Return a row's weights, then its value. A text may hold several rows."""
+    if isinstance(row, str) and row not in names:
+        return _read_equations(row, names)
+    weights = np.zeros(len(names) + 1)
+    for key, weight in ({row: 1} if isinstance(row, str) else row).items():
+        name = ":".join(key) if isinstance(key, tuple) else key
+        if name not in names:
+            raise ModelError(unknown("coefficient", name, names))
+        weights[names.index(name)] = weight
+    return weights
+
+
+def independent_rows(rows: Floats, values: Floats) -> Flags:
+    """Flag the rows of a hypothesis that the earlier ones do not imply."""
+    kept = independent_columns(rows.T)[0]
+    if not kept.any():
+        raise ModelError("L is all zeros, so there is nothing to test.")
+    if independent_columns(np.column_stack([rows, values]).T)[0].sum() > kept.sum():
+        raise ModelError("The rows of L repeat one another, but with values that contradict.")
+    return kept
+
+
+def _read_equations(text: str, names: list[str]) -> Floats:
     """Return a row for each equation, parted by commas: its weights on `names`, then its value."""
     # Names may hold brackets, commas and signs, so they are taken out before the rest is parsed.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))

@@ -14,10 +14,13 @@ import numpy as np
 
 from longcov._data.basis import Basis, independent_columns
 from longcov._data.formula.design import Design
+from longcov._errors import check_choice
+from longcov._inference.wald import warn_not_estimable
 from longcov._types import Floats
 
 # A singular value below this, among rows of length 1, is rounding error.
 _NOTHING = 1e-8
+_TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,22 @@ class _Term:
     def contains(self, other: _Term) -> bool:
         """As SAS has it: the same covariates, and more factors."""
         return self.covariates == other.covariates and self.factors > other.factors
+
+
+def term_hypotheses(
+    design: Design | None, basis: Basis, names: list[str], kind: int | str, covariance: Floats
+) -> dict[str, Floats]:
+    """Return the contrasts of each term but the intercept, and warn of those that have none."""
+    check_choice("type", kind, _TYPES)
+    if design is None:  # Without a formula, each of the columns `names` is a term.
+        each = zip(names, basis.inverse, basis.estimable(np.eye(len(names))), strict=True)
+        found = {name: row[None][: int(sound)] for name, row, sound in each}
+    else:
+        terms = Hypotheses(design, basis)
+        found = terms.type_three() if _TYPES[kind] == 3 else terms.type_two(covariance)
+        found.pop("Intercept", None)
+    warn_not_estimable([name for name, rows in found.items() if not len(rows)])
+    return found
 
 
 class Hypotheses:

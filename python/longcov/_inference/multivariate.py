@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from longcov._estimation.estimate import Estimate
 from longcov._inference.test_result import chi_square_test, f_test
 from longcov._types import Floats
 
@@ -46,6 +47,14 @@ def wilks(
         "chi2": bartlett.statistic,
         "chi2_p": bartlett.p,
     }
+
+
+def whitened_wilks(estimate: Estimate, contrasts: Floats) -> dict[str, float]:
+    """Return Wilks's row for contrasts of a fit to several responses, from its whitened rows."""
+    problem, likelihood = estimate.problem, estimate.problem.likelihood
+    hypothesis = hypothesis_matrix(contrasts, estimate.gamma, estimate.phi)
+    error = likelihood.at(estimate.stored[None], "scale")["scale"][0] * likelihood.dof
+    return wilks(hypothesis, error, len(contrasts), problem.n_rows - problem.basis.rank)
 
 
 def pillai(

@@ -27,9 +27,9 @@ from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._errors import DataError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
+from longcov._inference.coefficients import Coefficients
 from longcov._inference.conditioning import condition
 from longcov._inference.new_subjects import NewSubjects
-from longcov._inference.sampling import Sampling
 from longcov._inference.wald import t_quantile, warn_not_estimable
 from longcov._likelihood.blup import effects_by_row, predicted_effects, units_of_rows
 from longcov._likelihood.matrices import SUBJECTS_OWN, nuggets
@@ -54,7 +54,7 @@ def predict(
     history: Any,
     interval: str | None,
     level: float,
-    sampling: Sampling | None,
+    sampling: Coefficients | None,
 ) -> pd.Series | pd.DataFrame:
     """Predict new rows; `sampling` is needed only for an `interval`."""
     check_choice("interval", interval, (None, "confidence", "prediction"))
@@ -86,7 +86,7 @@ def predict(
     if sampling is not None:
         if not problem.covariance.is_pairwise and np.isnan(result.left).any():
             problem.all_rows("Under this structure, an interval for a subject with no history")
-        columns |= _intervals(sampling, result, confidence_level(level))
+        columns |= _intervals(estimate, sampling, result, confidence_level(level))
     values = np.full((len(index), len(panel.response_names), len(columns)), np.nan)
     values[usable] = np.stack(list(columns.values()), axis=-1)
     return _labelled(values, index, panel.response_names, list(columns))
@@ -216,8 +216,10 @@ def _with_own_fitted(
     return past, new.updated({FITTED: new[FITTED] + added})
 
 
-def _intervals(sampling: Sampling, result: _Prediction, level: float) -> dict[str, Floats]:
-    scales = np.diag(sampling.estimate.response_matrix)
+def _intervals(
+    estimate: Estimate, sampling: Coefficients, result: _Prediction, level: float
+) -> dict[str, Floats]:
+    scales = np.diag(estimate.response_matrix)
     se, df = np.full((2, *result.mean.shape), np.nan)
     sound = ~np.isnan(result.mean[:, 0])
     for j, unit in enumerate(np.eye(len(scales))):

@@ -1,24 +1,21 @@
-"""The sampling distribution of the mean's coefficients, under each choice of ddf and vcov.
-
-A *contrast* here is a row over the flattened coefficients of the mean's orthogonal basis.
-"""
+"""A linear fit's `Coefficients`, under each choice of ddf and vcov."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from longcov._errors import ModelError, check_choice, option, warn
+from longcov._data.basis import row_blocks, triangular_factor
+from longcov._errors import ModelError, check_choice, option
 from longcov._estimation.estimate import Estimate
 from longcov._inference import kenward_roger
-from longcov._inference.between_within import BetweenWithin
+from longcov._inference.coefficients import Coefficients, Rule, constant_df
 from longcov._inference.sandwich import POWERS, Sandwich
-from longcov._inference.satterthwaite import Derivatives, pooled_df, variances
-from longcov._likelihood.problem import Options
-from longcov._types import Floats
+from longcov._inference.satterthwaite import Derivatives, pooled_df
+from longcov._likelihood.problem import Options, Problem
+from longcov._types import Floats, Ints
 
 DDF = (
     "satterthwaite",
@@ -29,39 +26,7 @@ DDF = (
     "normal",
 )
 VCOV = ("model", *POWERS)
-#: A sandwich variance below this share of the model's is rounding error.
-VANISHED = 1e-10
-# A variance that changes by this share, over a unit of a flat direction, is not determined.
-_DRIFTING = 1e-2
-
-
-@dataclass(frozen=True, eq=False)
-class Sampling:
-    """One choice of standard errors and degrees of freedom."""
-
-    estimate: Estimate
-    covariance: Floats
-    #: The degrees of freedom of each contrast.
-    df: Callable[[Floats], Floats]
-    #: The factor on F and its denominator df, for several independent contrasts.
-    joint: Callable[[Floats], tuple[float, float]]
-    #: The slope of `covariance` along each direction in which the likelihood is flat.
-    drift: Floats | None = None
-
-    def variances(self, contrasts: Floats) -> Floats:
-        """Each contrast's variance, or NaN where the data do not determine it."""
-        found = variances(contrasts, self.covariance).clip(0)
-        if self.drift is not None:
-            slopes = np.abs(variances(contrasts, self.drift)).max(axis=0)
-            found[slopes > _DRIFTING * found] = np.nan
-        if self.covariance is not (model := self.estimate.gamma_covariance):
-            if (is_lost := found < VANISHED * variances(contrasts, model)).any():
-                warn(
-                    "Some sandwich standard errors are NaN: the residuals say nothing of them, as "
-                    "when each subject or cluster has a coefficient of its own."
-                )
-            found[is_lost] = np.nan
-        return found
+_CONSTANT = 1e-7
 
 
 def check_sampling(ddf: str, vcov: str) -> tuple[str, str]:
@@ -98,7 +63,7 @@ class Samplings:
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
-        self._made: dict[tuple[str, str], Sampling] = {}
+        self._made: dict[tuple[str, str], Coefficients] = {}
         self._sandwiches: dict[str, Sandwich] = {}
 
     def choice(self, ddf: str | None, vcov: str | None) -> tuple[str, str]:
@@ -110,7 +75,7 @@ class Samplings:
             ddf = "satterthwaite" if is_lost or not options.ddf else options.ddf
         return check_sampling(ddf, (options.vcov or "model") if vcov is None else vcov)
 
-    def __call__(self, ddf: str | None = None, vcov: str | None = None) -> Sampling:
+    def __call__(self, ddf: str | None = None, vcov: str | None = None) -> Coefficients:
         ddf, vcov = self.choice(ddf, vcov)
         if (ddf, vcov) not in self._made:
             self._made[ddf, vcov] = self._make(ddf, vcov)
@@ -126,45 +91,87 @@ class Samplings:
         flat = self._estimate.flat
         return Derivatives.of(self._estimate, flat).covariance if flat.size else None
 
-    def _make(self, ddf: str, vcov: str) -> Sampling:
+    def _make(self, ddf: str, vcov: str) -> Coefficients:
         estimate, problem = self._estimate, self._estimate.problem
+        values, model = estimate.gamma.ravel("F"), estimate.gamma_covariance
         if ddf.startswith("kenward-roger"):
             _refuse_undefined_kenward_roger(problem.options.method, vcov)
             if not estimate.converged:
                 raise ModelError("Kenward-Roger needs a fit that converged, and this one did not.")
             adjusted = kenward_roger.adjusted_covariance(self._derivatives, ddf.endswith("linear"))
             joint = partial(kenward_roger.scale_and_df, self._derivatives)
-            return Sampling(estimate, adjusted, self._derivatives.df, joint, self._drift)
+            return Coefficients(values, adjusted, self._derivatives.df, joint, model, self._drift)
 
         if vcov != "model" and vcov not in self._sandwiches:
             self._sandwiches[vcov] = Sandwich(estimate, vcov)
         sandwich = self._sandwiches.get(vcov)
-        covariance = sandwich.covariance if sandwich else estimate.gamma_covariance
-        drift = None if sandwich else self._drift
-        df: Callable[[Floats], Floats]
+        df: Rule
         if ddf == "satterthwaite":
             df = (sandwich or self._derivatives).df
-            joint = partial(_fai_cornelius, df, covariance)
-            return Sampling(estimate, covariance, df, joint, drift)
-        if ddf == "between-within":
+        elif ddf == "between-within":
             df = BetweenWithin(problem).df
         else:
-            df = partial(
-                _constant, problem.n_rows - problem.basis.rank if ddf == "residual" else np.inf
-            )
-        return Sampling(estimate, covariance, df, partial(_least, df), drift)
+            residual = problem.n_rows - problem.basis.rank
+            df = partial(constant_df, residual if ddf == "residual" else np.inf)
+        covariance = sandwich.covariance if sandwich else model
+        pooled = partial(_fai_cornelius, df, covariance) if ddf == "satterthwaite" else None
+        if sandwich:
+            return Coefficients(values, covariance, df, pooled, model)
+        return Coefficients(values, covariance, df, pooled, drift=self._drift)
 
 
-def _constant(df: float, contrasts: Floats) -> Floats:
-    return np.full(len(contrasts), float(df))
-
-
-def _least(df: Callable[[Floats], Floats], contrasts: Floats) -> tuple[float, float]:
-    return 1.0, float(df(contrasts).min())
-
-
-def _fai_cornelius(
-    df: Callable[[Floats], Floats], covariance: Floats, contrasts: Floats
-) -> tuple[float, float]:
+def _fai_cornelius(df: Rule, covariance: Floats, contrasts: Floats) -> tuple[float, float]:
     vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.T)[1]
     return 1.0, pooled_df(df(vectors.T @ contrasts))
+
+
+class BetweenWithin:
+    """Degrees of freedom split by level, by rank and so whatever the coding.
+
+    The levels are the clusters, if there are any, the subjects and the rows. A contrast has the df
+    of the innermost level whose changes alone can estimate it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        panel, self._rank = problem.all_rows("ddf='between-within'"), problem.basis.rank
+        levels = [panel.subject_of_row]
+        if panel.clusters is not None:
+            levels.insert(0, panel.unit_of_subject[levels[0]])
+        #: For each level, the directions of the mean that are constant within its units.
+        self._constant = [_constant_within(problem, unit) for unit in levels]
+        self._units = np.array([*(unit.max() + 1 for unit in levels), panel.n_rows])
+
+    def df(self, contrasts: Floats) -> Floats:
+        """The degrees of freedom of each row of flattened contrasts."""
+        if not contrasts.size:
+            return np.full(len(contrasts), np.inf)
+        df = self.df_among(contrasts, self._units)
+        if df.min() < 1:
+            raise ModelError(
+                "The mean leaves no degrees of freedom between or within subjects.",
+                "Use " + option("ddf", "satterthwaite") + ".",
+            )
+        return df
+
+    def df_among(self, contrasts: Floats, units: Floats) -> Floats:
+        """The same in a study of this design with so many clusters if any, subjects and rows."""
+        ranks = [0, *(each.shape[1] for each in self._constant), self._rank]
+        df = np.diff(units, prepend=0) - np.diff(ranks)
+        by_response = contrasts.reshape(len(contrasts), -1, self._rank)
+        least = _CONSTANT * np.linalg.norm(contrasts, axis=1)
+        reached = [
+            np.linalg.norm(by_response @ each, axis=(1, 2)) > least for each in self._constant
+        ]
+        return np.select(reached, df[:-1], df[-1]).astype(float)
+
+
+def _constant_within(problem: Problem, unit: Ints) -> Floats:
+    x, inverse = problem.panel.x, problem.basis.inverse
+    if not problem.basis.rank:
+        return np.empty((0, 0))
+    examples = np.unique(unit, return_index=True)[1][unit]
+    changes = triangular_factor(
+        (x[rows] - x[examples[rows]]) @ inverse for rows in row_blocks(len(x))
+    )
+    _, sizes, directions = np.linalg.svd(changes / np.sqrt(len(x)))
+    return directions[sizes < _CONSTANT].T

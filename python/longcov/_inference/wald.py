@@ -1,8 +1,8 @@
-"""t and F tests of linear combinations of the mean's coefficients."""
+"""t and F tests of contrasts, and their tables."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from longcov._data.basis import Basis, independent_columns
-from longcov._errors import ModelError, check_choice, first_few, unknown, warn
-from longcov._inference.equations import read_equations
-from longcov._inference.sampling import VANISHED, Sampling
+from longcov._data.basis import Basis
+from longcov._errors import check_choice, first_few, warn
+from longcov._inference.coefficients import VANISHED, Coefficients
+from longcov._inference.equations import independent_rows
 from longcov._inference.test_result import TestResult, f_test
 from longcov._options import confidence_level, finite_number
 from longcov._types import Flags, Floats
@@ -21,6 +21,7 @@ from longcov._types import Flags, Floats
 # Student's t is normal to ten digits here, and some versions of SciPy go no further.
 MOST_DF = 1e10
 T_COLUMNS = ["estimate", "se", "df", "t", "p", "lower", "upper"]
+F_COLUMNS = ["F", "num_df", "den_df", "p"]
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
@@ -58,16 +59,6 @@ def in_basis(basis: Basis, rows: Floats) -> tuple[Floats, Flags]:
     return contrasts, np.asarray(estimable.reshape(len(rows), responses).all(axis=1))
 
 
-def for_each_response(
-    rows: Floats, index: pd.Index, responses: list[str]
-) -> tuple[Floats, pd.Index]:
-    """Repeat rows over the design's columns, and their labels, once for each response."""
-    if len(responses) == 1:
-        return rows, index
-    labels = pd.concat(dict.fromkeys(responses, pd.Series(0, index)), names=["response"]).index
-    return np.kron(np.eye(len(responses)), rows), labels
-
-
 def t_quantile(df: Floats, level: float | Floats) -> Floats:
     """The multiple of a standard error that gives a two-sided interval."""
     return -special.stdtrit(np.minimum(df, MOST_DF), (1 - level) / 2)
@@ -80,17 +71,16 @@ def coefficient_contrasts(basis: Basis) -> tuple[Floats, Flags]:
 
 
 def t_columns(
-    sampling: Sampling,
+    coefficients: Coefficients,
     contrasts: Floats,
-    estimable: Flags,
+    estimable: Flags | slice,
     question: Question,
     offsets: Floats | None = None,
 ) -> Floats:
     """Estimate and test each contrast, as `T_COLUMNS`; those not `estimable` give NaN."""
     table, contrasts = np.full((len(contrasts), len(T_COLUMNS)), np.nan), contrasts[estimable]
-    value = contrasts @ sampling.estimate.gamma.ravel("F")
-    value += 0 if offsets is None else offsets[estimable]
-    se, df = np.sqrt(sampling.variances(contrasts)), sampling.df(contrasts)
+    value = contrasts @ coefficients.values + (0 if offsets is None else offsets[estimable])
+    se, df = np.sqrt(coefficients.variances(contrasts)), coefficients.df(contrasts)
     table[estimable] = t_figures(value, se, df, question)
     return table
 
@@ -104,13 +94,12 @@ def t_figures(value: Floats, se: Floats, df: Floats, question: Question) -> Floa
     return np.stack([value, se, df, t, p, *question.limits(value, se * question.multiple(df))], -1)
 
 
-def t_table(
-    sampling: Sampling, contrasts: Floats, estimable: Flags, index: pd.Index, level: float
-) -> pd.DataFrame:
-    """Label `t_columns`."""
-    return pd.DataFrame(
-        t_columns(sampling, contrasts, estimable, Question.checked(level)), index, T_COLUMNS
-    )
+def product_index(names: Sequence[Any], levels: Sequence[Any]) -> pd.Index:
+    """Label each combination of the levels, the last varying fastest."""
+    # Levels coded in their given order let pandas find the index sorted.
+    codes = np.indices([len(each) for each in levels]).reshape(len(names), -1)
+    index = pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+    return index if len(names) > 1 else index.get_level_values(0)
 
 
 def warn_not_estimable(names: Any) -> None:
@@ -122,99 +111,64 @@ def warn_not_estimable(names: Any) -> None:
         )
 
 
-def joint_test(sampling: Sampling, contrasts: Floats, values: Floats | float = 0.0) -> TestResult:
+def joint_test(
+    coefficients: Coefficients, contrasts: Floats, values: Floats | float = 0.0
+) -> TestResult:
     """Test that independent contrasts equal `values`."""
-    m = len(contrasts)
-    excess = contrasts @ sampling.estimate.gamma.ravel("F") - values
+    m, covariance = len(contrasts), coefficients.covariance
+    excess = contrasts @ coefficients.values - values
     # Whitened by the model's covariance, contrasts of any scale are well conditioned.
-    root = np.linalg.cholesky(sampling.estimate.gamma_covariance)
+    root = np.linalg.cholesky(covariance if coefficients.model is None else coefficients.model)
     triangle = np.linalg.qr((contrasts @ root).T)[1].T
     white, excess = np.linalg.solve(triangle, contrasts), np.linalg.solve(triangle, excess)
-    sizes, vectors = np.linalg.eigh(white @ sampling.covariance @ white.T)
+    sizes, vectors = np.linalg.eigh(white @ covariance @ white.T)
     if sizes[0] < VANISHED * max(sizes[-1], 1):
         warn(f"There are too few subjects for a sandwich test of {m} contrasts, which is NaN.")
         return TestResult("F", np.nan, m, np.nan, np.nan)
-    if np.isnan(sampling.variances(np.vstack([contrasts, white]))).any():
+    if np.isnan(coefficients.variances(np.vstack([contrasts, white]))).any():
         return TestResult("F", np.nan, m, np.nan, np.nan, note="A variance is not identified.")
-    scale, df = sampling.joint(contrasts) if m > 1 else (1.0, float(sampling.df(contrasts)[0]))
+    if m > 1 and coefficients.joint:
+        scale, df = coefficients.joint(contrasts)
+    else:
+        scale, df = 1.0, float(coefficients.df(contrasts).min())
     return f_test("F", scale * ((excess @ vectors) ** 2 / sizes).sum() / m, m, df)
 
 
-def linear_test(sampling: Sampling, hypothesis: Any, value: Any, names: list[str]) -> TestResult:
-    """Test a hypothesis as the user wrote it."""
-    rows, values = read_hypothesis(hypothesis, value, names)
+def linear_test(
+    coefficients: Coefficients, basis: Basis, rows: Floats, values: Floats
+) -> TestResult:
+    """Test that rows over the user's coefficients equal `values`."""
     kept = independent_rows(rows, values)
-    contrasts, estimable = in_basis(sampling.estimate.problem.basis, rows[kept])
+    contrasts, estimable = in_basis(basis, rows[kept])
     if not estimable.all():
         warn_not_estimable([f"row {j} of L" for j in np.flatnonzero(kept)[~estimable]])
         return TestResult("F", np.nan, len(contrasts), np.nan, np.nan, note="L is not estimable.")
-    result = joint_test(sampling, contrasts, values[kept])
+    result = joint_test(coefficients, contrasts, values[kept])
     if len(contrasts) > 1:
         return result
-    row = t_table(sampling, contrasts, estimable, pd.RangeIndex(1), 0.95).iloc[0]
-    details = {"estimate": float(row["estimate"]), "se": float(row["se"])}
-    details["t"] = float((row["estimate"] - values[kept][0]) / row["se"])
-    return replace(result, details=details)
+    row = t_columns(coefficients, contrasts, estimable, Question(null=values[kept][0]))[0].tolist()
+    return replace(result, details={"estimate": row[0], "se": row[1], "t": row[3]})
 
 
-def independent_rows(rows: Floats, values: Floats) -> Flags:
-    """Flag the rows of a hypothesis that the earlier ones do not imply."""
-    kept = independent_columns(rows.T)[0]
-    if not kept.any():
-        raise ModelError("L is all zeros, so there is nothing to test.")
-    if independent_columns(np.column_stack([rows, values]).T)[0].sum() > kept.sum():
-        raise ModelError("The rows of L repeat one another, but with values that contradict.")
-    return kept
-
-
-def row_tests(sampling: Sampling, hypothesis: Any, value: Any, names: list[str]) -> pd.DataFrame:
-    """Test each row of a hypothesis as the user wrote it."""
-    rows, values = read_hypothesis(hypothesis, value, names)
-    contrasts, estimable = in_basis(sampling.estimate.problem.basis, rows)
+def row_tests(
+    coefficients: Coefficients, basis: Basis, rows: Floats, values: Floats
+) -> pd.DataFrame:
+    """Test each row over the user's coefficients against its value."""
+    contrasts, estimable = in_basis(basis, rows)
     warn_not_estimable([f"row {j}" for j in np.flatnonzero(~estimable)])
-    table = t_columns(sampling, contrasts, estimable, Question(), -values)
+    table = t_columns(coefficients, contrasts, estimable, Question(), -values)
     table[:, [0, -2, -1]] += values[:, None]
     return pd.DataFrame(table, columns=T_COLUMNS)
 
 
-def read_hypothesis(hypothesis: Any, value: Any, names: list[str]) -> tuple[Floats, Floats]:
-    """Return the rows of L over the coefficients `names`, and their values."""
-    listed = isinstance(hypothesis, list | tuple) and len(hypothesis) > 0
-    if not listed and isinstance(hypothesis, str | Mapping | pd.Series):
-        hypothesis, listed = [hypothesis], True
-    if isinstance(hypothesis, pd.DataFrame):
-        hypothesis, listed = hypothesis.to_dict("records"), True
-    try:
-        if listed and all(isinstance(each, str | Mapping | pd.Series) for each in hypothesis):
-            both = np.vstack([_read_row(each, names) for each in hypothesis])
-            rows, values = both[:, :-1], both[:, -1]
-        else:
-            rows, values = np.atleast_2d(np.asarray(hypothesis, dtype=float)), np.zeros(1)
-        values = np.broadcast_to(values + np.asarray(value, dtype=float), len(rows))
-    except ModelError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"L must be numbers, with one value for each row: {error}") from error
-    if (
-        rows.shape[1:] != (len(names),)
-        or not np.isfinite(rows).all()
-        or not np.isfinite(values).all()
-    ):
-        raise ModelError(
-            f"L needs finite numbers, with a column for each of the {len(names)} coefficients: "
-            f"{first_few(names, 12)}. Its shape is {rows.shape}."
-        )
-    return rows, values
+def term_test(coefficients: Coefficients, contrasts: Floats) -> dict[str, float]:
+    """Return a row of `term_table`, for contrasts of one response that hold in every response."""
+    responses = len(coefficients.values) // contrasts.shape[1]
+    result = joint_test(coefficients, np.kron(np.eye(responses), contrasts))
+    return dict(zip(F_COLUMNS, (result.statistic, result.df, result.den_df, result.p), strict=True))
 
 
-def _read_row(row: Any, names: list[str]) -> Floats:
-    """Return a row's weights, then its value. A text may hold several rows."""
-    if isinstance(row, str) and row not in names:
-        return read_equations(row, names)
-    weights = np.zeros(len(names) + 1)
-    for key, weight in ({row: 1} if isinstance(row, str) else row).items():
-        name = ":".join(key) if isinstance(key, tuple) else key
-        if name not in names:
-            raise ModelError(unknown("coefficient", name, names))
-        weights[names.index(name)] = weight
-    return weights
+def term_table(rows: dict[str, dict[str, float]]) -> pd.DataFrame:
+    """Tabulate a row per term, with F, its df and p first; an empty row is all NaN."""
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), dtype=float)
+    return table.reindex(columns=list(dict.fromkeys([*F_COLUMNS, *table.columns])))

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, special
 
 from longcov._data.panel import require_dense_size
-from longcov._inference.between_within import BetweenWithin
+from longcov._inference.sampling import BetweenWithin
 from longcov._inference.satterthwaite import pooled_df, satterthwaite_df, variances
 from longcov._inference.wald import MOST_DF, Question
 from longcov._likelihood.matrices import Matrices

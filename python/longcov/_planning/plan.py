@@ -12,8 +12,9 @@ from longcov._data.panel import Panel
 from longcov._data.readers import FITTED
 from longcov._data.times import format_label
 from longcov._errors import DataError, ModelError, first_few, unknown, warn
+from longcov._inference.equations import independent_rows, read_hypothesis
 from longcov._inference.hypotheses import Hypotheses
-from longcov._inference.wald import in_basis, independent_rows, read_hypothesis
+from longcov._inference.wald import in_basis
 from longcov._likelihood.problem import Options, Problem, named_numbers, pose
 from longcov._likelihood.whitening import whiten
 from longcov._types import Floats

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._inference import wald
+from longcov._inference.equations import read_hypothesis
 from longcov._inference.test_result import TestResult
 from longcov._options import confidence_level
 from longcov._results.mean import MeanInference
@@ -114,8 +115,8 @@ class Conventions(MeanInference, RowResults):
         pandas.DataFrame
             A row for each, with the columns of `coef_table`.
         """
-        names = self._problem.panel.coefficient_names
-        return wald.row_tests(self._sampling(), *_with_value(r_matrix), names)
+        hypothesis = read_hypothesis(*_with_value(r_matrix), self._problem.panel.coefficient_names)
+        return wald.row_tests(self._sampling(), self._problem.basis, *hypothesis)
 
     def f_test(self, r_matrix: Any) -> TestResult:
         """Test all the rows of a hypothesis at once: the same as `test`, and as ``wald_test``.

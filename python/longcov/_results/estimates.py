@@ -12,7 +12,7 @@ from longcov._data.table import text_index
 from longcov._estimation.estimate import Estimate
 from longcov._inference import fitted_covariance, theta
 from longcov._inference.sampling import Samplings
-from longcov._inference.wald import coefficient_contrasts, for_each_response
+from longcov._inference.wald import coefficient_contrasts, product_index
 from longcov._types import Flags, Floats
 
 
@@ -31,8 +31,9 @@ class Estimates:
     def _coefficients(self) -> tuple[Floats, Flags, pd.Index]:
         """Each coefficient's contrast, whether it is not aliased, and its label."""
         panel, basis = self._problem.panel, self._problem.basis
-        names = pd.Index(panel.column_names)
-        labels = for_each_response(np.empty((0, 0)), names, panel.response_names)[1]
+        labels = pd.Index(panel.column_names)
+        if len(panel.response_names) > 1:
+            labels = product_index(["response", None], [panel.response_names, labels])
         return *coefficient_contrasts(basis), labels
 
     def _by_coefficient(self, values: Floats) -> Any:

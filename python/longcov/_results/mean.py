@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 
-from longcov._inference import means, wald
-from longcov._inference.anova import anova
-from longcov._inference.reference_grid import ReferenceGrid
+from longcov._errors import ModelError, check_choice
+from longcov._inference import wald
+from longcov._inference.equations import read_hypothesis
+from longcov._inference.hypotheses import term_hypotheses
+from longcov._inference.means import Means
+from longcov._inference.multivariate import whitened_wilks
+from longcov._inference.reference_grid import Population, ReferenceGrid
 from longcov._inference.test_result import TestResult
 from longcov._results.estimates import Estimates
 
@@ -40,7 +45,9 @@ class MeanInference(Estimates):
         pandas.DataFrame
             Columns ``estimate, se, df, t, p, lower, upper``; NaN for an aliased coefficient.
         """
-        return wald.t_table(self._sampling(ddf, vcov), *self._coefficients, level)
+        (contrasts, kept, labels), question = self._coefficients, wald.Question.checked(level)
+        table = wald.t_columns(self._sampling(ddf, vcov), contrasts, kept, question)
+        return pd.DataFrame(table, labels, wald.T_COLUMNS)
 
     def test(
         self, L: Any, value: Any = 0.0, *, ddf: str | None = None, vcov: str | None = None
@@ -63,8 +70,8 @@ class MeanInference(Estimates):
         TestResult
             An F test. For a single row, ``details`` has its ``estimate``, ``se`` and ``t``.
         """
-        names = self._problem.panel.coefficient_names
-        return wald.linear_test(self._sampling(ddf, vcov), L, value, names)
+        hypothesis = read_hypothesis(L, value, self._problem.panel.coefficient_names)
+        return wald.linear_test(self._sampling(ddf, vcov), self._problem.basis, *hypothesis)
 
     def anova(self, type: int = 3, ddf: str | None = None, vcov: str | None = None) -> pd.DataFrame:
         """Test each term of the mean. The result does not depend on the contrast coding.
@@ -86,13 +93,18 @@ class MeanInference(Estimates):
             A row per term, with ``F, num_df, den_df, p``; NaN for what is not estimable. Wilks's
             test adds ``wilks, chi2, chi2_p``.
         """
+        problem, panel = self._problem, self._problem.panel
         is_plain = (
-            not (ddf or self._problem.options.ddf)
-            and self._sampling.choice(ddf, vcov)[1] == "model"
+            not (ddf or problem.options.ddf) and self._sampling.choice(ddf, vcov)[1] == "model"
         )
-        if is_plain and self._problem.covariance.has_responses:
-            return anova(self._estimate, type, None)
-        return anova(self._estimate, type, self._sampling(ddf, vcov))
+        if is_plain and problem.covariance.has_responses:
+            test = partial(whitened_wilks, self._estimate)
+        else:
+            test = partial(wald.term_test, self._sampling(ddf, vcov))
+        terms = term_hypotheses(
+            panel.design, problem.basis, panel.column_names, type, self._estimate.phi
+        )
+        return wald.term_table({k: test(rows) if len(rows) else {} for k, rows in terms.items()})
 
     def marginal_means(
         self,
@@ -123,8 +135,8 @@ class MeanInference(Estimates):
         pandas.DataFrame
             Indexed by `factor` and `by`, with the columns of `coef_table`; NaN where not estimable.
         """
-        grid = ReferenceGrid(self._problem, _listed(factor) + _listed(by), weights, at)
-        return means.marginal_means(self._sampling(ddf, vcov), grid, level)
+        question = wald.Question.checked(level)
+        return self._means(factor, by, weights, at, ddf, vcov).marginal(question)
 
     def pairwise(
         self,
@@ -166,10 +178,32 @@ class MeanInference(Estimates):
         pandas.DataFrame
             Indexed by contrast, such as "TRT - PBO", and `by`, with the columns of `coef_table`.
         """
-        grid = ReferenceGrid(self._problem, _listed(factor) + _listed(by), weights, at)
-        test = wald.Question.checked(level, alternative, margin)
-        sampling = self._sampling(ddf, vcov)
-        return means.pairwise(sampling, grid, _listed(factor), reference, adjust, test)
+        means = self._means(factor, by, weights, at, ddf, vcov)
+        question = wald.Question.checked(level, alternative, margin)
+        return means.pairwise(_listed(factor), reference, adjust, question)
+
+    @cached_property
+    def _population(self) -> Population:
+        panel = self._problem.panel
+        if panel.design is None:
+            raise ModelError("Marginal means need a model made from a formula.")
+        return Population(
+            panel.design,
+            panel.covariates,
+            panel.n_rows,
+            self._problem.covariate_mean,
+            panel.permutation,
+        )
+
+    def _means(
+        self, factor: Any, by: Any, weights: str, at: Any, ddf: str | None, vcov: str | None
+    ) -> Means:
+        problem = self._problem
+        check_choice("weights", weights, ("equal", "proportional"))
+        if weights != "equal":
+            problem.all_rows(f"weights={weights!r}")
+        grid = ReferenceGrid(self._population, _listed(factor) + _listed(by), weights, at)
+        return Means(self._sampling(ddf, vcov), problem.basis, problem.panel.response_names, grid)
 
 
 def _listed(names: Any) -> list[str]:

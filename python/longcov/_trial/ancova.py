@@ -1,127 +1,150 @@
 """The analysis of completed data: at each visit, least squares on the arm and covariates.
 
-It takes many samples at once, each a frequency for each subject, and several columns of responses.
-Estimates are linear in the response, so a delta needs only a column of its own.
+It takes many samples at once, and pools them. Estimates are linear in the response, so a delta
+needs only a column of its own, and one pass over the samples serves a whole grid of deltas.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
-from longcov._data.basis import independent_columns, upper_factor
-from longcov._data.formula.design import Design, build_design
+from longcov._data.basis import independent_columns, orthogonalise
+from longcov._data.formula.design import build_design
 from longcov._data.formula.parse import one_sided, right_side
 from longcov._data.formula.terms import bind_terms
 from longcov._data.levels import code_levels
 from longcov._data.table import require_finite
-from longcov._errors import DataError, ModelError, check_choice
-from longcov._inference.reference_grid import made_factors
+from longcov._errors import DataError, ModelError, check_choice, first_few, warn
+from longcov._inference.coefficients import by_resampling, by_rubins_rules
+from longcov._inference.reference_grid import WEIGHTS, Population, ReferenceGrid
+from longcov._inference.wald import Question, t_columns
+from longcov._trial.analysis import Batch, Study
 from longcov._trial.schedule import Schedule
 from longcov._types import Floats
 
-WEIGHTS = ("counterfactual", "equal", "proportional")
-_MOST_CELLS = 20_000
+
+class ArmMeans:
+    """Pooled coefficients: for each visit and arm, the mean and then its slope in each shift."""
+
+    def __init__(
+        self, study: Study, formula: str | None, weights: str, visits: list[int], shifts: Floats
+    ) -> None:
+        self._study, self._shifts = study, shifts
+        self._regressions = _regressions(study.trial, formula, weights, visits)
+        whole = Batch(np.ones((1, len(study.trial.y))), study.whole())
+        found, squares, residuals = [], np.zeros(()), np.zeros(())
+        for batch in study.batches():
+            found.append(self._estimates(batch))
+            if study.inference == "multiple":
+                own = self._residuals(batch.filled)
+                squares, residuals = (
+                    squares + np.tensordot(own, own, ((0, 1), (0, 1))),
+                    residuals + own.sum(axis=0),
+                )
+        self._samples = samples = self._estimable(np.concatenate(found))
+        if study.inference == "multiple":
+            within = self._within(whole, squares / len(samples), residuals / len(samples))
+            df = [each.residual_df for each in self._regressions for _ in each.visits]
+            self.coefficients = by_rubins_rules(
+                samples, within, np.repeat(df, len(within) // len(df))
+            )
+        else:
+            is_jackknife = study.inference != "bootstrap"
+            self.coefficients = by_resampling(self._estimates(whole)[0], samples, is_jackknife)
+
+    def tests(self, contrasts: Floats, question: Question, percentile: bool) -> Floats:
+        """Return `T_COLUMNS`. Among n samples, the percentile q lies at rank (n + 1) q."""
+        table = t_columns(self.coefficients, contrasts, slice(None), question)
+        if not percentile:
+            return table
+        if self._study.inference != "bootstrap":
+            raise ModelError("Percentile limits need inference='bootstrap'.")
+        ranks = np.arange(1, len(self._samples) + 1) / (len(self._samples) + 1)
+        tail = (1 - question.level) / (1 if question.side else 2)
+        for row, contrast in zip(table, contrasts, strict=True):
+            ranked = np.sort(self._samples @ contrast)
+            # Beyond the samples, all that is known is that p is at most that of the nearest.
+            below = np.interp(question.null, ranked, ranks)
+            row[4] = {0: 2 * min(below, 1 - below), 1: below, -1: 1 - below}[question.side]
+            limits = np.interp([tail, 1 - tail], ranks, ranked)
+            row[5:] = np.where(np.isinf(row[5:]), row[5:], limits)
+        return table
+
+    def _estimates(self, batch: Batch) -> Floats:
+        """The coefficients in each sample; NaN if they are not estimable there."""
+        found = []
+        for each in self._regressions:
+            sums = [batch.sums(each.q, y[..., each.visits]) for y in (batch.filled, *self._shifts)]
+            found.append(each.loads(batch)[:, None] @ np.stack(sums, axis=-1).swapaxes(1, 2))
+        return np.concatenate(found, axis=1).reshape(len(found[0]), -1)
+
+    def _residuals(self, responses: Floats) -> Floats:
+        """Those of (any, subjects, visits), at the visits analysed."""
+        each = ((own.q, responses[..., own.visits]) for own in self._regressions)
+        return np.concatenate([y - q @ (q.T @ y / len(q)) for q, y in each], axis=-1)
+
+    def _within(self, whole: Batch, squares: Floats, residuals: Floats) -> Floats:
+        """The coefficients' covariance by least squares, from the imputations' mean residuals."""
+        columns = np.concatenate([residuals[None], self._residuals(self._shifts)])
+        spread = np.tensordot(columns, columns, (1, 1))
+        spread[0, :, 0] = squares
+        each = [
+            own.loads(whole)[0] @ own.q.T / np.sqrt(own.residual_df) for own in self._regressions
+        ]
+        of_visit = [j for j, own in enumerate(self._regressions) for _ in own.visits]
+        unit = np.tensordot(each, each, (2, 2))[of_visit][:, :, of_visit]
+        within = np.einsum("vawb,dvew->vadwbe", unit, spread)
+        return within.reshape(2 * [np.prod(within.shape[:3])])
+
+    def _estimable(self, samples: Floats) -> Floats:
+        lost, is_bootstrap = np.isnan(samples).any(axis=1), self._study.inference == "bootstrap"
+        if not lost.any():
+            return samples
+        if is_bootstrap and lost.mean() < 0.5:
+            warn(f"{lost.sum()} samples lack a level that the ANCOVA needs, and are left out.")
+            return samples[~lost]
+        who = ["in most samples"] if is_bootstrap else self._study.trial.subjects[lost]
+        raise DataError(
+            f"The ANCOVA's means are not estimable without subject {first_few(who)}.",
+            "Merge a level that so few subjects hold with another.",
+        )
 
 
-class Regression:
+class _Regression:
     """One design, and the visits that share it."""
 
     def __init__(self, trial: Schedule, formula: str, weights: str, visits: list[int]) -> None:
-        self.visits, self._weights, self._arm = visits, weights, trial.arm
         rows = np.arange(len(trial.subjects)) * trial.y.shape[1] + visits[0]
         table = trial.table.iloc[rows].reset_index(drop=True)
         terms = bind_terms(one_sided(formula), table)
         columns = {name: terms.read(table, name) for name in terms.columns}
-        self._design, x, _, self._columns = build_design(terms, columns, len(table), trial.axis)
-        require_finite(x, self._design.names, trial.subjects)
-        kept, factor = independent_columns(upper_factor(x))
-        if self._design.offsets or len(x) <= kept.sum():
+        design, x, _, seen = build_design(terms, columns, len(table), trial.axis)
+        require_finite(x, design.names, trial.subjects)
+        if design.offsets or (len(x) <= x.shape[1] and len(x) <= independent_columns(x)[0].sum()):
             raise ModelError(
                 "The ANCOVA takes no offset, and needs more subjects than coefficients."
             )
-        self._inverse = np.zeros((len(kept), kept.sum()))
-        self._inverse[kept] = np.linalg.inv(factor[:, kept])
-        self._aliased = (np.eye(len(kept)) - self._inverse @ factor)[:, ~kept] / np.abs(x).max()
-        self._q, self.residual_df = x @ self._inverse, len(x) - int(kept.sum())
-        self._arms = table[trial.arm].array.take(np.unique(trial.arm_of, return_index=True)[1])
-        self._counterfactual = self._in_each_arm(table, {}) if weights == "counterfactual" else None
+        self._basis = basis = orthogonalise(x, x[:, :0], [])
+        self.visits, self.q, self.residual_df = visits, x @ basis.inverse, len(x) - basis.rank
+        population = Population(design, seen, len(x), lambda name: np.mean(seen[name]))
+        self._grid = ReferenceGrid(population, [trial.arm], weights, {trial.arm: trial.arms})
 
-    def _in_each_arm(self, table: pd.DataFrame, made: Mapping[str, Floats]) -> Floats:
-        """The design's rows, (arms, rows, columns), with these values of the factors it makes."""
-        stacked = pd.concat(
-            [table[self._design.terms.columns]] * len(self._arms), ignore_index=True
-        )
-        stacked[self._arm] = self._arms.repeat(len(table))
-        given = {text: np.concatenate([each] * len(self._arms)) for text, each in made.items()}
-        return self._design.evaluate(stacked, given)[0].reshape(len(self._arms), len(table), -1)
-
-    def _mean_rows(self, frequencies: Floats) -> Floats:
-        """Each arm's least-squares mean, as a row of the design: (samples, arms, columns)."""
-        shares = frequencies / frequencies.sum(axis=1, keepdims=True)
-        if self._counterfactual is not None:
-            return (shares @ self._counterfactual).transpose(1, 0, 2)
-        factors = _factors(self._design, self._columns, self._arm, len(self._q))
-        sizes = [len(levels) for _, levels in factors.values()]
-        if np.prod(sizes, dtype=float) > _MOST_CELLS:
-            raise ModelError(f"The factors make more than {_MOST_CELLS:,} cells to average over.")
-        cells = np.arange(np.prod(sizes, dtype=int))
-        weights = np.full((len(shares), len(cells)), 1 / len(cells))
-        if self._weights == "proportional" and factors:
-            cell_of = np.ravel_multi_index([codes for codes, _ in factors.values()], sizes)
-            cells = np.unique(cell_of)
-            weights = shares @ (cell_of[:, None] == cells)
-        grid: dict[Any, Any] = {self._arm: self._arms[:1].repeat(weights.size)}
-        for (name, (_, levels)), at in zip(
-            factors.items(), np.unravel_index(cells, sizes or [1]), strict=False
-        ):
-            grid[name] = levels[np.tile(at, len(shares))]
-        made = {text: grid.pop(text) for text in factors if text not in self._columns}
-        for name in self._columns.keys() - grid.keys():
-            grid[name] = (shares @ self._columns[name]).repeat(len(cells))
-        rows = self._in_each_arm(pd.DataFrame(grid), made)
-        return np.einsum("sc,ascq->saq", weights, rows.reshape(len(rows), *weights.shape, -1))
-
-    def means(self, frequencies: Floats, responses: Floats) -> Floats:
-        """Map (samples, subjects, columns) to (samples, arms, columns); NaN if not estimable."""
-        q, rows = self._q, self._mean_rows(frequencies)
-        if np.abs(rows @ self._aliased).max(initial=0) > 1e-8:
+    def loads(self, batch: Batch) -> Floats:
+        """What turns Q'y into each arm's mean: (samples, arms, rank); NaN if not estimable."""
+        rows = self._grid.rows(average=batch.average)[..., :-1]
+        if not self._basis.estimable(rows.reshape(-1, rows.shape[2])).all():
             raise DataError(
                 "In the ANCOVA, a covariate or an empty cell is confounded with the arm."
             )
-        rows, weighted = rows @ self._inverse, (frequencies[..., None] * q).transpose(0, 2, 1)
-        gram = weighted @ q
+        rows, gram = rows @ self._basis.inverse, batch.sums(self.q, self.q)
         loads = rows @ np.linalg.pinv(gram, 1e-10, hermitian=True)
         loads[np.abs(loads @ gram - rows).max(axis=2) > 1e-7 * np.abs(rows).max()] = np.nan
-        return loads @ (weighted @ responses)
-
-    def variances(self, contrasts: Floats, responses: Floats) -> tuple[Floats, Floats]:
-        """For the whole trial: the contrasts' variances per unit, and the residuals' covariance."""
-        rows = contrasts @ self._mean_rows(np.ones((1, len(self._q))))[0] @ self._inverse
-        residuals = responses - self._q @ (self._q.T @ responses)
-        return (rows**2).sum(axis=1), residuals.transpose(0, 2, 1) @ residuals / self.residual_df
+        return loads
 
 
-def _factors(design: Design, columns: dict[str, Any], arm: Any, rows: int) -> dict[str, Any]:
-    """The codes and levels of what means average over: columns, and factors made of columns."""
-    names = [
-        n
-        for n in columns
-        if n != arm and n in {*design.covariates.levels, *design.covariates.flags}
-    ]
-    found: dict[str, Any] = {name: code_levels(columns[name]) for name in names}
-    for text in made_factors(design, [arm]):
-        factor = design.factors[text]
-        found[text] = factor.values(columns, rows).ravel().astype(int), factor.level_values
-    return found
-
-
-def regressions(
+def _regressions(
     trial: Schedule, formula: str | None, weights: str, visits: list[int]
-) -> list[Regression]:
+) -> list[_Regression]:
     """Return a regression for each visit, or one for all if no covariate changes over time."""
     check_choice("weights", weights, WEIGHTS)
     formula = f"C(Q({trial.arm!r}))" if formula is None else right_side(formula)
@@ -132,4 +155,4 @@ def regressions(
     each = (code_levels(terms.read(trial.table, name))[0] for name in terms.columns)
     changes = any(np.ptp(codes.reshape(trial.y.shape), axis=1).any() for codes in each)
     groups = [[visit] for visit in visits] if changes else [visits]
-    return [Regression(trial, formula, weights, own) for own in groups]
+    return [_Regression(trial, formula, weights, own) for own in groups]

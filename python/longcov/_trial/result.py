@@ -10,13 +10,13 @@ import pandas as pd
 
 from longcov._data.times import format_label
 from longcov._errors import ModelError, unknown
-from longcov._inference.wald import T_COLUMNS, Question
+from longcov._inference.wald import T_COLUMNS, Question, product_index
 from longcov._options import confidence_level, finite_number
 from longcov._report import Report, Summarised
 from longcov._results.fit import Fit
 from longcov._results.notes import describe_covariance, notes
 from longcov._trial.analysis import Study
-from longcov._trial.ancova import regressions
+from longcov._trial.ancova import ArmMeans
 from longcov._trial.delta import Delta, shifts
 from longcov._trial.events import MAR, STRATEGIES
 
@@ -88,12 +88,16 @@ class Imputation(Summarised):
         study, trial = self._study, self._study.trial
         question = Question.checked(level, alternative, margin)
         delta = Delta({}) if delta is None else delta
-        added, names = shifts(delta, trial, study.events), study.terms()[0]
-        each = regressions(trial, formula, weights, list(range(trial.y.shape[1])))
-        table = study.analyse(each, added, np.array([[*delta.size.values()]]), question, percentile)
-        # Levels coded in their given order let pandas find the index sorted.
-        codes = np.indices(table.shape[:2]).reshape(2, -1)
-        index = pd.MultiIndex([trial.visits, names], codes, names=[trial.visits.name, "term"])
+        added, (names, terms) = shifts(delta, trial, study.events), study.terms()
+        visits = range(trial.y.shape[1])
+        means = ArmMeans(study, formula, weights, list(visits), added)
+        contrasts = np.kron(np.eye(len(visits)), np.kron(terms, [1, *delta.size.values()]))
+        # The margin and the side are for the differences alone.
+        is_mean = np.tile(np.arange(len(names)) < len(trial.arms), len(visits))
+        table = np.empty((len(contrasts), len(T_COLUMNS)))
+        for rows, asked in ((is_mean, Question(question.level)), (~is_mean, question)):
+            table[rows] = means.tests(contrasts[rows], asked, percentile)
+        index = product_index([trial.visits.name, "term"], [trial.visits, names])
         return self._labelled(table, index, level=question.level, margin=question.null)
 
     def tipping_point(
@@ -159,17 +163,17 @@ class Imputation(Summarised):
             if value not in valid:
                 raise ModelError(unknown(what, value, valid))
         question = Question.checked(1 - confidence_level(alpha, "alpha"), alternative, margin)
-        each = regressions(trial, formula, weights, [trial.axis.visits.index(visit)])
+        means = ArmMeans(study, formula, weights, [trial.axis.visits.index(visit)], added)
         index = pd.MultiIndex.from_product(axes, names=list(deltas))
-        sizes = index.to_frame().to_numpy(dtype=float)
-        table = study.analyse(each, added, sizes, question, percentile, [names.index(term)])
+        points = np.column_stack([np.ones(len(index)), index.to_frame().to_numpy(dtype=float)])
+        table = means.tests(np.kron(contrasts[names.index(term)], points), question, percentile)
         index = index if len(axes) > 1 else index.get_level_values(0)
         result = self._labelled(table, index, alpha=alpha, visit=visit, term=term)
         result["significant"] = result["p"] < alpha
         return result
 
     def _labelled(self, table: Any, index: pd.Index, **attrs: Any) -> pd.DataFrame:
-        result = pd.DataFrame(table.reshape(len(index), -1), index, T_COLUMNS)
+        result = pd.DataFrame(table, index, T_COLUMNS)
         result.attrs = attrs | {"standard_error": self.standard_error}
         return result
 
@@ -191,7 +195,7 @@ class Imputation(Summarised):
         study, trial, delta = self._study, self._study.trial, Delta({}) if delta is None else delta
         added, is_multiple = shifts(delta, trial, study.events), self.inference == "multiple"
         filled = (
-            np.concatenate([y for _, y in study.completions()]) if is_multiple else study.whole()
+            np.concatenate([x.filled for x in study.batches()]) if is_multiple else study.whole()
         )
         filled = filled + np.tensordot([*delta.size.values()], added, 1)
         table, read = trial.table.copy(), {trial.arm, *(study.estimate.problem.panel.source or ())}

@@ -17,8 +17,8 @@ from longcov._data.roles import Roles
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._errors import DataError, ModelError, first_few, warn
-from longcov._inference.anova import term_table
 from longcov._inference.test_result import TestResult
+from longcov._inference.wald import term_table
 from longcov._types import Ints
 
 USE_FIT = "longcov.fit uses every row, whichever visits were missed."
