@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import importlib
 import itertools
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -86,6 +88,10 @@ class ModelError(_Fault):
     __module__ = "longcov"
 
 
+class UnsuitedError(DataError):
+    """The table is sound, but has too few rows or too many times for this structure."""
+
+
 class ConvergenceWarning(UserWarning):
     """An optimiser or a sampler stopped short of an answer that can be trusted."""
 
@@ -118,13 +124,20 @@ def check_choice(kind: str, value: object, valid: Collection[object]) -> None:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or name the command that installs it."""
+    """Import an optional dependency; say how to install it, or why it does not load."""
+    package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except Exception as error:  # A broken installation may raise anything.
+        absent = isinstance(error, ModuleNotFoundError) and not sys.modules.get(package)
+        if absent and getattr(error, "name", None) in (package, module):
+            raise ImportError(
+                f'This needs {package}. Install it with: pip install ".[{extra}]" '
+                "in longcov's source folder."
+            ) from error
         raise ImportError(
-            f'This needs {module.partition(".")[0]}. Install it with: pip install ".[{extra}]" '
-            "in longcov's source folder."
+            f"This needs {package}, which is installed but does not load: "
+            f"{type(error).__name__}: {str(error).rstrip('.')}. Reinstall it, or what it needs."
         ) from error
 
 
@@ -136,6 +149,26 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect what `warn` is given in this thread, in place of showing it.
+
+    `warnings.catch_warnings` would swap the whole process's filters, for good if threads overlap.
+    """
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the user's own line."""
-    warnings.warn(message, category, stacklevel=user_frame()[1])
+    if (held := _HELD.get()) is None:
+        warnings.warn(message, category, stacklevel=user_frame()[1])
+    else:
+        held.append(message)

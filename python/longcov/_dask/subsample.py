@@ -6,7 +6,6 @@ code as a table in memory. So they include every level, every visit and the extr
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from longcov._data.roles import Roles
 from longcov._data.sites import Sites
 from longcov._data.table import column, complete_rows, is_categorical
 from longcov._data.times import MOST_TIMES_COUNTED, read_times
-from longcov._errors import ModelError
+from longcov._errors import ModelError, held_warnings
 from longcov._types import Flags, Ints
 
 #: Rows that are kept besides those that show something new; enough for starting values.
@@ -62,8 +61,7 @@ class Request:
 
     def prepare(self, frame: pd.DataFrame) -> tuple[Panel, list[str]]:
         """Return the subsample's panel, and the warnings that the user should see."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with held_warnings() as cautions:
             panel = prepare(self.formula, frame, self.roles, self.scope)
         for recipe in (panel.responses, panel.design, *(r.design for r in panel.readings.values())):
             for factor in recipe.factors.values() if recipe else ():
@@ -77,7 +75,7 @@ class Request:
         axis = replace(panel.axis, declared=panel.axis.visit_positions)
         return replace(
             panel, sites=Sites(axis, panel.time, panel.sites.columns, panel.sites.labels)
-        ), [str(each.message) for each in caught]
+        ), cautions
 
 
 def _telling(values: pd.Series, among: Flags) -> Ints:
