@@ -6,13 +6,11 @@ import contextlib
 import functools
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-# The setting is the whole process's, so one Python thread at a time changes it and restores it.
-_OWNER = threading.Lock()
 T = TypeVar("T")
 # Work that ends within this many seconds draws no bar.
 _DELAY = 0.2
@@ -23,18 +21,17 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Limit BLAS to one thread inside the block, unless another thread is doing so.
+def serial_blas() -> contextlib.AbstractContextManager[Any]:
+    """Limit BLAS to one thread inside the block, if no other Python thread could notice.
 
     Once woken, even by a tiny solve, OpenBLAS's threads spin for a tenth of a second on the cores
-    that the likelihood needs. A fit then takes up to 60% longer.
+    that the likelihood needs. A fit then takes up to 60% longer. But the setting is the whole
+    process's, and a thread that saved it meanwhile would restore our limit for good.
     """
-    with contextlib.ExitStack() as held:
-        if _OWNER.acquire(blocking=False):
-            held.callback(_OWNER.release)
-            held.enter_context(_libraries().limit(limits=1))
-        yield
+    # A notebook's own threads are daemons, and do no algebra.
+    if [each for each in threading.enumerate() if not each.daemon] != [threading.current_thread()]:
+        return contextlib.nullcontext()
+    return _libraries().limit(limits=1)
 
 
 def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
