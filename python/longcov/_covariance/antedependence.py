@@ -15,7 +15,7 @@ from longcov._covariance.domains import CORRELATION
 from longcov._covariance.pairs import Pairs, Steps
 from longcov._covariance.parameters import Parameter
 from longcov._covariance.sample import Sample
-from longcov._covariance.structure import Step, Structure, Transition
+from longcov._covariance.structure import NUMBER, Step, Structure, Transition
 from longcov._covariance.tracing import Traced
 from longcov._covariance.variance import Variance
 from longcov._covariance.visits import SUITED, require_few_visits
@@ -58,7 +58,11 @@ class AD(Structure):
     """
 
     reads = "lag"
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"ante(1)": {}, "adh": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {
+        "ante(1)": {},
+        "ante(q)": {"order": NUMBER},
+        "adh": {},
+    }
 
     order: int | Sequence[int] = field(default=1, metadata={"positional": True})
     variance: str | Variance = field(default="visit", kw_only=True)

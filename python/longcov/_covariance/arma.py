@@ -17,7 +17,7 @@ from longcov._covariance.domains import CORRELATION, REAL, Correlation
 from longcov._covariance.pairs import Pairs, Steps
 from longcov._covariance.parameters import JointTransform, Parameter
 from longcov._covariance.sample import Sample
-from longcov._covariance.structure import Structure, Transition
+from longcov._covariance.structure import NUMBER, Structure, Transition
 from longcov._covariance.tracing import Traced
 from longcov._errors import ModelError
 from longcov._options import whole_number
@@ -44,7 +44,11 @@ class ARMA(Structure):
     """
 
     reads = "lag"
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"arma(1,1)": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {
+        "arma(1,1)": {},
+        "ar(q)": {"p": NUMBER, "q": 0},
+        "corARMA": {"p": 0, "q": 0},
+    }
 
     p: int = field(default=1, metadata={"positional": True})
     q: int = field(default=1, metadata={"positional": True})

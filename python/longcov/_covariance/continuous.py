@@ -39,7 +39,7 @@ class CAR1(Structure):
         Whether to add measurement error, ``tau2``.
     """
 
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(pow)": {}, "sp_exp": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(pow)": {}, "sp_exp": {}, "corCAR1": {}}
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return [Parameter("rho", DECAY, np.log(sample.rate()))]
@@ -58,7 +58,7 @@ class Exponential(Structure):
         As for `CAR1`.
     """
 
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(exp)": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(exp)": {}, "corExp": {}}
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return [Parameter("range", POSITIVE, 1 / sample.rate())]

@@ -36,7 +36,7 @@ class Gaussian(Structure):
         As for `CAR1`. Without a nugget, close times make the matrix nearly singular.
     """
 
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(gau)": {}, "sp_gau": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(gau)": {}, "sp_gau": {}, "corGaus": {}}
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return [_range(sample, 12)]
@@ -47,13 +47,15 @@ class Gaussian(Structure):
 
 @dataclass(frozen=True, repr=False)
 class Linear(Structure):
-    """The correlation max(0, 1 − d / range) at distance d.
+    """The correlation max(0, 1 − d / range) at distance d. SAS's ``sp(lin)``, whose ρ is 1 / range.
 
     Parameters
     ----------
     variance, nugget
         As for `CAR1`.
     """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(lin)": {}, "corLin": {}}
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return [_range(sample, 80, is_kinked=True)]
@@ -71,6 +73,8 @@ class Spherical(Structure):
     variance, nugget
         As for `CAR1`.
     """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(sph)": {}, "corSpher": {}}
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return [_range(sample, 80, is_kinked=True)]

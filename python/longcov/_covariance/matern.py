@@ -12,6 +12,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -49,6 +50,8 @@ class Matern(Structure):
     variance, nugget
         As for `CAR1`.
     """
+
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"sp(matern)": {}, "sp(mathsw)": {}}
 
     nu: float | None = field(default=None, kw_only=True)
     # ν, once `bind` has seen that it is fixed.

@@ -15,9 +15,29 @@ from longcov._covariance.structure import NUMBER, Structure
 from longcov._covariance.value import Value
 from longcov._data.formula.trust import unknown_code
 from longcov._data.readers import FITTED
-from longcov._errors import ModelError, unknown, warn
+from longcov._errors import ModelError, option, unknown, warn
 
 _WORDS = {"true": True, "false": False, "visit": "visit", "constant": "constant", "fitted": FITTED}
+#: What to do instead, by a pattern for the start of SAS's or nlme's text.
+_ELSEWHERE = {
+    r"cor\w+\(.*~|sp\(\w+\)\(|\w+\([^'\"]*\|": (
+        "Name its columns in " + option("subject") + " and " + option("time") + "."
+    ),
+    r"un@": "List the responses, as in 'a + b ~ ...', and give the structure that follows the @.",
+    r"var(ident|power|exp|constpower|comb)\b": (
+        "It is a structure's variance: LevelVariance, PowerVariance, ExponentialVariance, "
+        "ConstantPowerVariance or their product, as in AR1(variance=PowerVariance())."
+    ),
+    r"varfixed\b": "Give the reciprocal of its column as " + option("weights") + ".",
+    r"pd(symm|logchol|natural|diag)\b": (
+        "Give the effects as " + option("random", "1 + t") + ", or in Diagonal()."
+    ),
+    r"corratio\b|sp\(linl\)": "Write its function of distance for CustomCorrelation.",
+    r"(hf|fa[01]?|lin)\b|sp\((expa|expga|gauga|powa|sphga)\)": (
+        "longcov has no Huynh-Feldt, factor-analytic, general linear or anisotropic covariance. "
+        "'un' holds any covariance of visits."
+    ),
+}
 
 
 def _subclasses(base: Any) -> Iterator[Any]:
@@ -50,13 +70,13 @@ def _from_text(text: str) -> Any:
     _import_every_structure()
     structures = list(_subclasses(Structure))
     spellings = {
-        spelling: (kind, arguments)
+        spelling.lower(): (kind, arguments)
         for kind in structures
         for spelling, arguments in vars(kind).get("spellings", {}).items()
     }
     plain = "".join(text.split()).lower()
     numbered = re.fullmatch(r"(\w+)\((\d{1,9})\)", plain)
-    if numbered and f"{numbered[1]}(q)" in spellings:
+    if numbered and plain not in spellings and f"{numbered[1]}(q)" in spellings:
         kind, arguments = spellings[f"{numbered[1]}(q)"]
         return kind(**{k: int(numbered[2]) if v is NUMBER else v for k, v in arguments.items()})
     if plain in spellings and not plain.endswith("(q)"):
@@ -67,9 +87,19 @@ def _from_text(text: str) -> Any:
             "'ad' is AD(1) here, with a variance for each visit, which mmrm calls 'adh'. For "
             'mmrm\'s ad, write AD(1, variance="constant").'
         )
+    known: dict[str, Any]
     known = {kind.__name__.lower(): kind for kind in _subclasses(Value) if kind is not Structure}
+    # nlme's names are calls too, whose keywords p, q and nugget mean what ours do.
+    known |= {
+        name: functools.partial(_as_nlme, kind, arguments)
+        for name, (kind, arguments) in spellings.items()
+        if name.startswith("cor")
+    }
+    _refuse_other_programs_models(text, plain)
     if plain.partition("(")[0] not in known:
-        names = [*(kind.__name__ for kind in structures), *spellings]
+        names = [
+            x for kind in structures for x in (kind.__name__, *vars(kind).get("spellings", ()))
+        ]
         raise ModelError(unknown("covariance structure", text, names))
     try:
         return _evaluate(ast.parse(text.strip(), mode="eval").body, known)
@@ -80,6 +110,22 @@ def _from_text(text: str) -> Any:
             f"Cannot read the covariance structure {text!r}. Write it as a call with plain "
             "arguments, such as 'SAD(variance=PolynomialVariance(1), nugget=True)'."
         ) from error
+
+
+def _as_nlme(kind: type, defaults: dict[str, Any], *values: Any, **keywords: Any) -> Any:
+    if values or keywords.keys() & {"value", "fixed"}:
+        raise ModelError(
+            "nlme's value and fixed are arguments of the fit here.",
+            "Give them as " + option("start") + " or " + option("fixed") + ".",
+        )
+    return _build(kind, [], defaults | keywords)
+
+
+def _refuse_other_programs_models(text: str, plain: str) -> None:
+    """Name what SAS's or nlme's text asks for, where the nearest name would be another model."""
+    for pattern, remedy in _ELSEWHERE.items():
+        if re.match(pattern, plain):
+            raise ModelError(f"{text!r} is not a structure here.", remedy)
 
 
 def _evaluate(node: ast.expr, known: dict[str, Any]) -> Any:
@@ -95,8 +141,11 @@ def _evaluate(node: ast.expr, known: dict[str, Any]) -> Any:
     if name in _WORDS and call is not node:
         return _WORDS[name]
     if name not in known:
-        raise ModelError(unknown("name", call.func.id, (kind.__name__ for kind in known.values())))
+        _refuse_other_programs_models(call.func.id, name)
+        raise ModelError(unknown("name", call.func.id, (k.__name__ for k in _subclasses(Value))))
     keywords = {str(each.arg): _evaluate(each.value, known) for each in call.keywords}
+    if len(keywords) < len(call.keywords):
+        raise ModelError(f"{call.func.id} is given one argument twice.")
     return _build(known[name], [_evaluate(each, known) for each in call.args], keywords)
 
 

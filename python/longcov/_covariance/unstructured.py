@@ -42,6 +42,12 @@ class Unstructured(Structure):
         "un": {},
         "us": {},
         "un(q)": {"bands": NUMBER},
+        "unr": {},
+        "unr(q)": {"bands": NUMBER},
+        "chol": {},
+        "chol(q)": {"bands": NUMBER},
+        "corSymm": {"variance": "constant"},
+        "corNatural": {"variance": "constant"},
     }
 
     variance: str | Variance = field(default="visit", kw_only=True)
