@@ -53,3 +53,55 @@ def test_sas_counts_the_diagonal_among_the_bands(name, bands, parameters):
     result, lags = fit(name), np.abs(np.subtract.outer(range(5), range(5)))
     assert ((np.abs(result.covariance().to_numpy()) > 1e-10) == (lags < bands)).all()
     assert len(result.theta) == parameters
+
+
+def growth(cov):
+    children = lc.datasets.load("orthodont")
+    return lc.fit("distance ~ age", children, subject="Subject", time="age", cov=cov)
+
+
+@pytest.mark.parametrize(
+    ("names", "llf"),  # From nlme's gls, with the first name.
+    [
+        (["corAR1()"], -228.56341),
+        (["corCAR1", "corExp"], -228.56341),
+        (["corCompSymm"], -223.50126),
+        (["corSymm", "corNatural"], -219.66824),
+        (["corARMA(p = 2)", "ar(2)"], -221.52540),
+        (["corARMA(q = 1)"], -240.62070),
+        (["corGaus"], -239.30670),
+        (["corGaus(nugget = TRUE)"], -222.68504),
+        (["corLin", "SP(LIN)"], -232.14885),
+        (["corSpher", "sp(sph)"], -231.58419),
+    ],
+)
+def test_nlmes_names_give_its_likelihood(names, llf):
+    assert [growth(name).llf for name in names] == pytest.approx([llf] * len(names), abs=1e-5)
+
+
+def test_other_parameters_of_one_model_are_that_model():
+    meant = {"unr": lc.Unstructured(), "chol(2)": lc.Unstructured(bands=2), "ar(1)": lc.AR1()}
+    meant |= {"sp(matern)": lc.Matern(), "ante(2)": lc.AD(2)}
+    assert {name: growth(name).cov for name in meant} == meant
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sp(powa)", "anisotropic"),
+        ("fa0(2)", "factor-analytic"),
+        ("corRatio", "CustomCorrelation"),
+        ("un@ar(1)", "List the responses"),
+        ("sp(pow)(age)", "columns in subject and time"),
+        ("us(age | Subject)", "columns in subject and time"),
+        ("corAR1(form = ~ 1 | Subject)", "columns in subject and time"),
+        ("corARMA(c, p=2)", "Unknown name 'c'"),
+        ("corARMA(0.5, p=1)", "start or fixed"),
+        ("AR1(variance=varPower())", "PowerVariance"),
+        ("corAR", "Did you mean 'corAR1'"),
+        ("AD(order=1, order=2)", "twice"),
+    ],
+)
+def test_text_for_a_model_that_we_lack_suggests_no_other(text, message):
+    with pytest.raises(lc.ModelError, match=message):
+        growth(text)

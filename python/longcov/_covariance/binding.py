@@ -15,11 +15,21 @@ from longcov._covariance.effects import NAMES, lay_out_effects
 from longcov._covariance.parameters import JointTransform, Parameter
 from longcov._covariance.sample import Sample
 from longcov._covariance.structure import HELD_NUGGET, Structure
-from longcov._covariance.visits import SUITED, require_shared_visits, require_varying_response
+from longcov._covariance.visits import (
+    MAX_PARAMETERS,
+    SUITED,
+    require_shared_visits,
+    require_varying_response,
+)
 from longcov._data.panel import Panel
 from longcov._data.times import format_label
-from longcov._errors import DataError, ModelError, first_few, option
+from longcov._errors import DataError, ModelError, UnsuitedError, first_few, option
 from longcov._types import Floats
+
+# Past the limit for one group, a model needs this many values for each parameter, and is capped.
+_VALUES_EACH, _MOST_IN_ALL = 10, 4 * MAX_PARAMETERS
+# A search over fewer parameters than this soon reports its own failure.
+_QUICK_TO_FAIL = 100
 
 
 def bind_structure(structure: Structure, panel: Panel, held: Mapping[str, float]) -> Structure:
@@ -91,6 +101,8 @@ def lay_out(
             )
         )
         sample.allow(len(parameters) - first)
+        if not g:
+            _require_room(structure, panel, len(parameters))
         if label:
             parameters[first:] = [replace(p, labels=p.labels + label) for p in parameters[first:]]
     effects = {}
@@ -119,6 +131,37 @@ def lay_out(
         clashes = [name for name, count in Counter(covariance.names).items() if count > 1]
         raise ModelError(f"More than one parameter is named {first_few(clashes)}.", "Rename yours.")
     return covariance
+
+
+def _require_room(structure: Structure, panel: Panel, each: int) -> None:
+    """Count the parameters of all groups and responses, given those of one group."""
+    groups, responses = len(panel.group_starts) - 1, panel.y.shape[1]
+    total = groups * each + (responses > 1) * responses * (responses + 1) // 2
+    if total > np.clip(panel.y.size // _VALUES_EACH, MAX_PARAMETERS, _MOST_IN_ALL):
+        raise _too_many(
+            structure,
+            panel,
+            total,
+            f"The limit is {MAX_PARAMETERS:,}, or up to {_MOST_IN_ALL:,} with {_VALUES_EACH} "
+            "values for each.",
+        )
+
+
+def require_enough_values(structure: Structure, panel: Panel, parameters: int, rows: int) -> None:
+    """Refuse a long search for more parameters than there are values."""
+    if parameters > max(rows * panel.y.shape[1], _QUICK_TO_FAIL):
+        raise _too_many(structure, panel, parameters, f"{rows:,} rows cannot determine so many.")
+
+
+def _too_many(structure: Structure, panel: Panel, total: int, why: str) -> UnsuitedError:
+    model, remedy = repr(structure), "Use a simpler structure, such as AR1() or SAD()."
+    if (responses := panel.y.shape[1]) > 1:
+        model += f" with {responses:,} responses"
+        remedy = "Use fewer responses, or fit each alone with fit_many."
+    if panel.groups is not None:
+        model += f" in each of the {len(panel.groups):,} groups of {panel.roles.group!r}"
+        remedy = "Give " + option("group") + " a column of a few levels, such as the arm."
+    return UnsuitedError(f"{model} has {total:,} parameters. {why}", remedy)
 
 
 def _has_singular_rows(structure: Structure, panel: Panel, variances: Floats) -> bool:

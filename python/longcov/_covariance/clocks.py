@@ -20,7 +20,7 @@ from longcov._covariance.value import Value
 from longcov._covariance.visits import require_shared_visits
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
-from longcov._errors import DataError, ModelError
+from longcov._errors import DataError, ModelError, first_few, warn
 from longcov._options import finite_number
 from longcov._types import Floats
 
@@ -199,7 +199,13 @@ class StepClock(Clock):
         times = panel.axis.declared[:, 0]
         breaks = panel.axis.visit_positions[:, 0] if self.breaks is None else self.breaks
         low, high = times.min(), times.max()
-        return replace(self, breaks=[each for each in breaks if low < each < high])
+        inside = [each for each in breaks if low < each < high]
+        if not inside and (beyond := [each for each in breaks if not low <= each <= high]):
+            warn(
+                f"The breaks {first_few(beyond)} lie outside the times, which run from {low:g} to "
+                f"{high:g}, so the clock has one step and is stationary."
+            )
+        return replace(self, breaks=inside)
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return [Parameter("w", POSITIVE, 1.0, (str(k + 2),)) for k in range(len(self.breaks or ()))]

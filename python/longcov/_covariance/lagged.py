@@ -16,6 +16,7 @@ from longcov._covariance.parameters import JointTransform, Parameter
 from longcov._covariance.sample import Sample
 from longcov._covariance.structure import NUMBER, Step, Structure
 from longcov._covariance.tracing import Traced, numerically
+from longcov._covariance.visits import MAX_VISITS
 from longcov._options import whole_number
 from longcov._types import Floats
 
@@ -31,7 +32,7 @@ class Independent(Structure):
     """
 
     reads = "nothing"
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"simple": {}, "vc": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {"simple": {}, "vc": {}, "corIdent": {}}
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return []
@@ -55,7 +56,11 @@ class CompoundSymmetry(Structure):
 
     reads = "nothing"
     form = "excess"
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"cs": {}, "csh": {"variance": "visit"}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {
+        "cs": {},
+        "csh": {"variance": "visit"},
+        "corCompSymm": {},
+    }
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         least = -1 / max(sample.longest - 1, 1)
@@ -87,6 +92,7 @@ class AR1(Structure):
         "ar(1)": {},
         "arh(1)": {"variance": "visit"},
         "ar1h": {"variance": "visit"},
+        "corAR1": {},
     }
 
     def parameters(self, sample: Sample) -> list[Parameter]:
@@ -128,14 +134,18 @@ class Toeplitz(Structure):
         return (self.bands or visits) < visits
 
     def parameters(self, sample: Sample) -> list[Parameter]:
-        visits = len(sample.visits)
-        starts = sample.correlation ** np.arange(visits)
+        visits = len(sample.sites.axis.visit_positions)
         if self.bands and self._is_banded(visits):
+            sample.allow(self.bands)
+            # The least eigenvalue hardly falls further in a longer series.
+            starts = sample.correlation ** np.arange(min(visits, max(MAX_VISITS, 2 * self.bands)))
             starts = within_band(linalg.toeplitz(starts), self.bands)[0, : self.bands]
+        else:
+            starts = sample.correlation ** np.arange(len(sample.visits))
         return [Parameter("rho", CORRELATION, x, (str(k),)) for k, x in enumerate(starts[1:], 1)]
 
     def transform(self, sample: Sample) -> JointTransform | None:
-        if self._is_banded(visits := len(sample.visits)) or visits == 1:
+        if self._is_banded(visits := len(sample.sites.axis.visit_positions)) or visits == 1:
             return None
         domains = [CORRELATION] * (visits - 1)
         return JointTransform(domains, autocorrelations, partials_of_correlations, (0,))
@@ -180,5 +190,20 @@ def _gar1(theta: Floats, lag: Floats) -> Floats:
     # Euler's transformation takes the same power of 1 − ρ² out of both hypergeometric functions.
     rho, delta = theta
     series = special.hyp2f1(lag + 1 - delta, 1 - delta, lag + 1, rho**2)
+    # At far lags, SciPy's value overflows if ρ is near 1, and loses its digits if δ is large.
+    least_square, least_lag = (0.9, 100) if delta < 2 else (0.3, delta + 5)
+    if rho**2 > least_square and (far := lag > least_lag).any():
+        lags, where = np.unique(lag[far], return_inverse=True)
+        series[far] = _by_euler_integral(rho**2, delta, lags[:, None])[where]
     at_zero = special.hyp2f1(1 - delta, 1 - delta, 1, rho**2)
     return rho**lag * special.binom(lag + delta - 1, lag) * series / at_zero
+
+
+def _by_euler_integral(z: float, delta: float, lag: Floats) -> Floats:
+    """That series is the mean of (1 − z + z T)^(δ − 1), where T is Beta(δ, lag + 1 − δ)."""
+    logit, step = np.linspace(-70, 10, 1601, retstep=True)
+    log_t, log_rest, other = special.log_expit(logit), special.log_expit(-logit), lag + 1 - delta
+    density = np.exp(delta * log_t + other * log_rest - special.betaln(delta, other))
+    # Without its value at 0, the integrand dies away quickly however small δ is.
+    at_zero = (1 - z) ** (delta - 1)
+    return at_zero + step * density @ ((1 - z + z * np.exp(log_t)) ** (delta - 1) - at_zero)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,11 +12,12 @@ import numpy as np
 from longcov._covariance.pairs import Pairs
 from longcov._covariance.visits import MAX_PARAMETERS, SUITED, require_few_visits
 from longcov._data.sites import Sites
-from longcov._errors import DataError
+from longcov._errors import UnsuitedError
 from longcov._types import Flags, Floats
 
 # Enough neighbours to place a start well within Newton's reach.
 _NEIGHBOURS = 4000
+_FOR_MANY_VISITS = "AD() of a low order, Toeplitz() and SAD() suit many visits."
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,13 +37,14 @@ class Sample:
     #: The structure, for messages.
     model: str = ""
 
-    def allow(self, parameters: int) -> None:
+    def allow(self, parameters: int, remedy: str = _FOR_MANY_VISITS) -> None:
         """Refuse more parameters than the limit."""
         if parameters > MAX_PARAMETERS:
-            raise DataError(
-                f"{self.model} on {len(self.sites.axis.visit_positions)} visits has {parameters} "
-                f"parameters; the limit is {MAX_PARAMETERS}, or 50 visits unstructured.",
-                "AD() of a low order, Toeplitz() and SAD() suit many visits.",
+            model, visits = textwrap.shorten(self.model, 100), len(self.sites.axis.visit_positions)
+            raise UnsuitedError(
+                f"{model} on {visits} visits has {parameters} parameters; the limit is "
+                f"{MAX_PARAMETERS}, or 50 visits unstructured.",
+                remedy,
             )
 
     @property

@@ -23,6 +23,9 @@ from longcov._errors import DataError, ModelError
 from longcov._options import whole_number
 from longcov._types import Floats
 
+_MOST_DEGREE = 30
+_FEWER_LEVELS = "Each level has its own: is that column an ID, or a measurement?"
+
 
 def _require_name(what: str, name: object) -> None:
     if not isinstance(name, Hashable):
@@ -57,7 +60,7 @@ class LevelVariance(VarianceFunction):
         return len(sites.labels[self.columns[0]]) - 1
 
     def own_parameters(self, sample: Sample) -> list[Parameter]:
-        sample.allow(self.count(sample.sites))
+        sample.allow(self.count(sample.sites), _FEWER_LEVELS)
         codes, levels = sample.sites[self.columns[0]], sample.sites.labels[self.columns[0]]
         # A row's worth of the overall variance steadies a rare level.
         sums = np.bincount(codes, sample.squares, len(levels)) + sample.variance
@@ -110,7 +113,7 @@ class _OfColumn(VarianceFunction):
         return len(self._psis(np.ones(1))) * len(self._levels(sites))
 
     def own_parameters(self, sample: Sample) -> list[Parameter]:
-        sample.allow(self.count(sample.sites))
+        sample.allow(self.count(sample.sites), _FEWER_LEVELS)
         psis, levels = self._psis(self._v(sample.sites)), self._levels(sample.sites)
         return [replace(each, labels=level) for each in psis for level in levels]
 
@@ -131,6 +134,8 @@ class _WithDegree(_OfColumn):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(degree=whole_number("degree", self.degree, 1))
+        if self.degree > _MOST_DEGREE:
+            raise ModelError(f"degree is {self.degree:,}; the limit is {_MOST_DEGREE}.")
 
     def _psis(self, v: Floats) -> list[Parameter]:
         return _coefficients(v, self.degree)

@@ -7,7 +7,7 @@ import numpy as np
 from longcov._data.basis import data_factor, independent_columns
 from longcov._data.panel import Panel
 from longcov._data.times import TimeAxis
-from longcov._errors import DataError, first_few
+from longcov._errors import DataError, UnsuitedError, first_few
 from longcov._types import Floats
 
 #: For models whose parameters grow with the visits.
@@ -23,7 +23,7 @@ def require_shared_visits(panel: Panel, model: str, remedy: str, grows: bool = T
     if grows:
         require_few_visits(panel.axis, model, remedy)
     if _hardly_shared(panel):
-        raise DataError(
+        raise UnsuitedError(
             f"{_counted(panel.axis, model)}, which subjects hardly share: none has more than "
             f"{panel.sizes.max()} rows. The limit is {MAX_VISITS} visits, each seen in several "
             "subjects.",
@@ -34,7 +34,7 @@ def require_shared_visits(panel: Panel, model: str, remedy: str, grows: bool = T
 def require_few_visits(axis: TimeAxis, model: str, remedy: str) -> None:
     """Refuse too many visits for a model whose parameters grow with them."""
     if len(axis.visit_positions) > MAX_VISITS:
-        raise DataError(f"{_counted(axis, model)}; the limit is {MAX_VISITS} visits.", remedy)
+        raise UnsuitedError(f"{_counted(axis, model)}; the limit is {MAX_VISITS} visits.", remedy)
 
 
 def _counted(axis: TimeAxis, model: str) -> str:
@@ -63,6 +63,12 @@ def skipped_times(axis: TimeAxis) -> Floats:
     # Gaps that only widen, as in weeks 1, 2, 4 and 8, are a schedule and no series.
     is_series = (gaps == unit).sum() > 1 and not (gaps % unit).any() and (np.diff(gaps) < 0).any()
     return (times[:-1] + unit)[(gaps > unit) & is_series]
+
+
+def unattended_visits(panel: Panel) -> list[str]:
+    """Return the visits that nobody attended, between the first and the last that somebody did."""
+    counts, first = np.bincount(panel.visit), panel.visit.min()
+    return [panel.axis.visits[first + visit] for visit in np.flatnonzero(counts[first:] == 0)]
 
 
 def exactly_fitted_visits(panel: Panel) -> list[str]:

@@ -11,8 +11,11 @@ from longcov._data.levels import code_levels
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
 from longcov._data.table import is_categorical, refuse_rows
-from longcov._errors import first_few, warn
+from longcov._errors import first_few, option, warn
 from longcov._types import Floats, Ints
+
+# More subjects than this, with fewer rows each, are not series to be modelled one by one.
+_SHORT = 20
 
 
 def arranged(panel: Panel, identifiers: list[pd.Series]) -> Panel:
@@ -99,6 +102,11 @@ def _by_group(panel: Panel, codes: Ints, subjects: pd.Index) -> tuple[Ints, Ints
             f"{panel.roles.group!r},",
             "Each subject needs one covariance group; if IDs are reused across arms, make them "
             "unique.",
+        )
+    if len(panel.groups) == len(subjects) > _SHORT and len(codes) < _SHORT * len(subjects):
+        warn(
+            f"{panel.roles.group!r} makes each subject a group, with a covariance of its own from "
+            "a few rows. To share one among the subjects, leave out " + option("group") + "."
         )
     counts = np.bincount(group_of_subject, minlength=len(panel.groups))
     return np.argsort(group_of_subject, kind="stable"), np.append(0, counts.cumsum())

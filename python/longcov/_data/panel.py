@@ -17,7 +17,7 @@ from longcov._data.readers import Reading
 from longcov._data.roles import Roles
 from longcov._data.sites import Sites
 from longcov._data.times import TimeAxis
-from longcov._errors import DataError, first_few
+from longcov._errors import DataError, UnsuitedError, first_few
 from longcov._types import Flags, Floats, Ints
 
 _NOT_YET: Any = None
@@ -184,17 +184,20 @@ class Panel:
             same = same & (coordinate[1:] == coordinate[:-1])
         return np.flatnonzero(same) + 1
 
+    def first_repeats(self) -> str:
+        """List the first subjects and times that have several rows."""
+        rows = self.repeats[:6]
+        subjects = self.subjects[np.searchsorted(self.starts, rows, side="right") - 1]
+        times = self.axis.labels_of(self.time[rows])
+        return first_few(dict.fromkeys(map("{} at {}".format, subjects, times)))
+
     def refuse_repeats(self, remedy: str = "") -> None:
         """Refuse two rows for one subject and time."""
         if not len(self.repeats):
             return
-        rows = self.repeats[:6]
-        subjects = self.subjects[np.searchsorted(self.starts, rows, side="right") - 1]
-        times = self.axis.labels_of(self.time[rows])
-        cases = first_few(dict.fromkeys(map("{} at {}".format, subjects, times)))
         raise DataError(
-            f"Duplicate rows for one {self.roles.subject!r} and {self.axis.names[0]!r}: {cases} "
-            f"({len(self.repeats)} in all).",
+            f"Duplicate rows for one {self.roles.subject!r} and {self.axis.names[0]!r}: "
+            f"{self.first_repeats()} ({len(self.repeats)} in all).",
             self.why_repeats
             + f"If IDs are reused across arms or sites, make them unique. {remedy}".strip(),
         )
@@ -310,7 +313,7 @@ def require_dense_size(sizes: Ints, purpose: str, shared: bool = False) -> None:
     """Refuse dense matrices of these orders past the limits; if `shared`, some may be the same."""
     entries = int((sizes * (sizes + 1) // 2).sum())
     if sizes.max() > MAX_DENSE_ROWS or entries > MAX_DENSE_ENTRIES * (4 if shared else 1):
-        raise DataError(
+        raise UnsuitedError(
             f"{purpose} needs a dense matrix per subject: here up to {sizes.max():,} rows, and "
             f"{entries:,} entries in all. The limits are {MAX_DENSE_ROWS:,} and "
             f"{MAX_DENSE_ENTRIES:,}.",

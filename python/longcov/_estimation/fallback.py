@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from longcov._errors import DataError, ModelError
+from longcov._errors import DataError, ModelError, UnsuitedError, warn
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.maximise import maximise
 from longcov._likelihood.problem import Options, Problem
@@ -24,26 +24,33 @@ def listed_options(cov: Any, *arguments: Any) -> list[Options]:
 def first_that_converges(
     plan: list[Options], pose: Callable[[Options], Problem], optimizer: str = "auto"
 ) -> Estimate:
-    """Return it, with the failures before it. If none converges, return the last one fitted."""
+    """Return it, with the failures before it. If none converges, return the last one fitted.
+
+    A structure that cannot be fitted to a sound table is passed over too, with a warning. A fault
+    in the table is raised: a later structure might accept it, and give a wrong answer.
+    """
     if len(plan) == 1:
         return maximise(pose(plan[0]), optimizer)
-    failures, errors, last = [], [], None
+    failures, refusals, last = [], [], None
     for options in plan:
+        name = repr(options.structure)
         try:
             last = maximise(pose(options), optimizer)
-        except (DataError, ModelError) as error:
+        except (UnsuitedError, ModelError) as error:
             if _is_due_to_values(options, pose):
                 raise
-            errors.append(error)
-            failures.append((repr(options.structure), str(error)))
+            refusals.append((name, error))
+            failures.append((name, str(error)))
             continue
         if last.converged:
             break
-        failures.append((repr(options.structure), last.optimization.message))
+        failures.append((name, last.optimization.message))
     if last is not None:
+        for name, refusal in refusals:
+            warn(f"{name} could not be tried, and was passed over. " + refusal.args[0])
         return replace(last, passed_over=tuple(failures))
-    if len(set(map(str, errors))) == 1:  # The fault is the table's, whatever the structure.
-        raise errors[0]
+    if len({why for _, why in failures}) == 1:  # The fault is the model's, whatever the structure.
+        raise refusals[0][1]
     raise ModelError("No structure could be fitted. " + " ".join(map(": ".join, failures)))
 
 

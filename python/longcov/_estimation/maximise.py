@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from longcov._covariance.binding import require_enough_values
 from longcov._data.readers import FITTED
 from longcov._errors import ModelError, option
 from longcov._estimation import starts
@@ -70,6 +71,9 @@ def _merit(optimum: Optimum) -> float:
 def maximise(problem: Problem, optimizer: str = "auto", near: Floats | None = None) -> Estimate:
     """Maximise the likelihood, first from the stored values `near`. A failure is recorded."""
     method = check_optimizer(optimizer)
+    require_enough_values(
+        problem.options.structure, problem.panel, len(problem.free), problem.n_rows
+    )
     if method == "scoring" and (reason := obstacle(problem)):
         raise ModelError(
             option("optimizer", "scoring") + f" cannot take {reason}.",

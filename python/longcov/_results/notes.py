@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from longcov._covariance.domains import Decay, Logarithm
-from longcov._covariance.effects import NAMES
+from longcov._covariance.effects import NAMES, Effects
 from longcov._covariance.parameters import Parameter
-from longcov._covariance.visits import exactly_fitted_visits, skipped_times
+from longcov._covariance.visits import exactly_fitted_visits, skipped_times, unattended_visits
 from longcov._data.basis import Basis
 from longcov._data.panel import Panel
 from longcov._data.readers import FITTED
@@ -29,6 +29,7 @@ _OF_FITTED = (
 _LEAST_RATE, _MOST_RATE = 1e-5, 14.0
 # Time raised to less than this hardly changes with its unit.
 _LEAST_EXPONENT = 0.1
+_SINGULAR = 1e-6
 
 
 def describe_data(problem: Problem) -> dict[str, str]:
@@ -102,6 +103,7 @@ def notes(estimate: Estimate) -> list[str]:
         failure_note(estimate),
         _rounding(estimate),
         _skipped(problem),
+        *(_unusual_rows(problem) if problem.in_memory else ()),
         _OF_FITTED * (FITTED in problem.panel.sites),
         aliased_note(problem.panel, problem.basis),
     ]
@@ -110,6 +112,7 @@ def notes(estimate: Estimate) -> list[str]:
         advice = covariance.structure.variance_function.advice * at_origin
         names = listed(estimate.on_boundary)
         found.append(f"On the boundary, with no standard error: {names}. {advice}".strip())
+        found += [_singular(estimate, each) for each in covariance.effects.values()]
     if names := listed(estimate.unidentified):
         found.append(
             f"Marked unidentified, and not counted in AIC or BIC: {names}. Any standard error "
@@ -159,6 +162,49 @@ def _skipped(problem: Problem) -> str:
         f"{first_few(axis.labels_of(skipped[:6, None]))}, so the times on either side are one lag "
         "apart. To count time itself, as nlme does, use CAR1(), or add the skipped times as rows "
         "with no response."
+    )
+
+
+def _unusual_rows(problem: Problem) -> Iterator[str]:
+    """Say how the fit took rows that their owner may have meant otherwise."""
+    panel = problem.panel
+    if problem.covariance.structure.reads == "lag" and (empty := unattended_visits(panel)):
+        yield (
+            f"Nobody has a usable row at visit {first_few(empty)}, but it counts in the lags. To "
+            "leave it out, as mmrm does, drop its rows and its category."
+        )
+    if 0 < len(panel.repeats) < panel.n_subjects / 4:
+        yield (
+            f"Taken as replicates: {_count(len(panel.repeats), 'row')} with the subject and time "
+            f"of another, {panel.first_repeats()}. Remove any that are duplicates."
+        )
+    if problem.covariance.effects and (weights := panel.weights) is not None:
+        by_subject = not np.diff(weights)[panel.follows[1:]].any()
+        if by_subject and np.ptp(weights):
+            yield (
+                f"The weights {panel.roles.weights!r} are precisions: they divide the residual "
+                "variance, and not that of the random effects. Sampling weights cannot be used so."
+            )
+
+
+def _singular(estimate: Estimate, effects: Effects) -> str:
+    """Say if effects are on the boundary through their correlations, and not a variance of 0."""
+    if effects.is_diagonal or not estimate.on_boundary[effects.slots].any():
+        return ""
+    matrix = effects.as_reported(effects.as_reported(effects.matrix(estimate.stored)).T)
+    varying = np.flatnonzero(np.diag(matrix) > 0)
+    sd = np.sqrt(np.diag(matrix)[varying])
+    correlations = matrix[np.ix_(varying, varying)] / np.outer(sd, sd)
+    if len(varying) < 2 or np.linalg.eigvalsh(correlations)[0] > _SINGULAR:
+        return ""
+    names = np.array(effects.names)[varying]
+    pairs = [
+        f"the correlation of {names[a]} and {names[b]} is {correlations[a, b]:.0f}"
+        for a, b in np.argwhere(np.triu(np.abs(correlations), 1) > 1 - _SINGULAR)
+    ]
+    return (
+        f"The covariance of the {NAMES[effects.role]} effects is singular: "
+        f"{'; '.join(pairs) or 'they are so correlated that one follows from the others'}."
     )
 
 
