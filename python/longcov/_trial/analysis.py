@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,6 @@ from longcov._trial.filling import Filler
 from longcov._trial.samples import Samples
 from longcov._trial.schedule import Schedule
 from longcov._types import Floats, Ints
-
-_NUMBERS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,33 @@ class Batch:
     def sums(self, q: Floats, values: Floats) -> Floats:
         """Each sample's Q' `values`."""
         return (self.frequencies[:, None] * q.T) @ values
+
+    def filled_sums(self, designs: list[tuple[Floats, list[int]]]) -> list[Floats]:
+        """Each sample's Q'y, for each design Q at its visits."""
+        return [self.sums(q, self.filled[..., visits]) for q, visits in designs]
+
+
+@dataclass(frozen=True, eq=False)
+class Deletions:
+    """A `Batch` of samples that each lack one subject, whose share is taken from the totals."""
+
+    left_out: Ints
+    #: What no fit changes: the observed responses, and what is added to the gaps.
+    known: Floats
+    #: Sums Q' times what each fit puts in the gaps.
+    gaps: Callable[[Floats], Floats]
+
+    def average(self, values: Floats) -> Floats:
+        return (values.sum(axis=0) - values[self.left_out]) / (len(values) - 1)
+
+    def sums(self, q: Floats, values: Floats) -> Floats:
+        return q.T @ values - q[self.left_out, :, None] * values[self.left_out, None]
+
+    def filled_sums(self, designs: list[tuple[Floats, list[int]]]) -> list[Floats]:
+        columns = np.hstack([q for q, _ in designs])
+        total = self.sums(columns, self.known) + self.gaps(columns)
+        parts = np.split(total, np.cumsum([q.shape[1] for q, _ in designs]), axis=1)
+        return [own[..., visits] for own, (_, visits) in zip(parts, designs, strict=False)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +93,20 @@ class Study:
         """The trial filled with conditional means: (1, subjects, visits)."""
         return self.filler(self.estimate.gamma.T, self.estimate.stored[None]) + self.anchor
 
-    def batches(self) -> Iterator[Batch]:
-        """Yield the samples, a few at a time."""
-        samples, size = self.samples, max(1, _NUMBERS_AT_ONCE // self.trial.y.size)
-        for first in range(0, len(samples.keys), size):
-            at = slice(first, first + size)
-            keys, fits = samples.keys[at], (samples.gamma[at], samples.stored[at])
-            if self.inference == "multiple":
-                yield Batch(np.ones((len(keys), len(self.trial.y))), self.filler(*fits, keys))
-            else:
-                yield Batch(samples.resampling.frequencies(keys), self.filler(*fits) + self.anchor)
+    def imputations(self) -> Iterator[Floats]:
+        """Yield the draws of multiple imputation, a few at a time: (draws, subjects, visits)."""
+        for filler, keys, gamma, stored in self.samples.batches(self.trial.y.size):
+            yield filler(gamma, stored, keys)
+
+    def resamples(self, width: int) -> Iterator[Batch | Deletions]:
+        """Yield the samples a few at a time, for designs of `width` columns in all."""
+        y, resampling = self.trial.y, self.samples.resampling
+        if resampling.strata is not None:
+            for filler, keys, gamma, stored in self.samples.batches(y.size):
+                yield Batch(resampling.frequencies(keys), filler(gamma, stored) + self.anchor)
+            return
+        known, matrices = np.nan_to_num(y) + self.anchor, self.filler.matrices.pattern_of.max() + 1
+        numbers = width * (width + y.shape[1]) + matrices * y.shape[1] ** 2
+        for filler, keys, gamma, stored in self.samples.batches(numbers):
+            gaps = partial(filler.sums, gamma=gamma, stored=stored, left_out=keys)
+            yield Deletions(keys, known, gaps)

@@ -15,10 +15,10 @@ from longcov._data.formula.terms import bind_terms
 from longcov._data.levels import code_levels
 from longcov._data.table import require_finite
 from longcov._errors import DataError, ModelError, check_choice, first_few, warn
-from longcov._inference.coefficients import by_resampling, by_rubins_rules
+from longcov._inference.coefficients import Coefficients, by_resampling, by_rubins_rules
 from longcov._inference.reference_grid import WEIGHTS, Population, ReferenceGrid
 from longcov._inference.wald import Question, t_columns
-from longcov._trial.analysis import Batch, Study
+from longcov._trial.analysis import Batch, Deletions, Study
 from longcov._trial.schedule import Schedule
 from longcov._types import Floats
 
@@ -32,25 +32,16 @@ class ArmMeans:
         self._study, self._shifts = study, shifts
         self._regressions = _regressions(study.trial, formula, weights, visits)
         whole = Batch(np.ones((1, len(study.trial.y))), study.whole())
-        found, squares, residuals = [], np.zeros(()), np.zeros(())
-        for batch in study.batches():
-            found.append(self._estimates(batch))
-            if study.inference == "multiple":
-                own = self._residuals(batch.filled)
-                squares, residuals = (
-                    squares + np.tensordot(own, own, ((0, 1), (0, 1))),
-                    residuals + own.sum(axis=0),
-                )
-        self._samples = samples = self._estimable(np.concatenate(found))
         if study.inference == "multiple":
-            within = self._within(whole, squares / len(samples), residuals / len(samples))
-            df = [each.residual_df for each in self._regressions for _ in each.visits]
-            self.coefficients = by_rubins_rules(
-                samples, within, np.repeat(df, len(within) // len(df))
-            )
-        else:
-            is_jackknife = study.inference != "bootstrap"
-            self.coefficients = by_resampling(self._estimates(whole)[0], samples, is_jackknife)
+            self.coefficients = self._pooled(whole)
+            return
+        width = sum(each.q.shape[1] for each in self._regressions)
+        found = [self._estimates(batch) for batch in study.resamples(width)]
+        self._samples, is_jackknife = (
+            self._estimable(np.concatenate(found)),
+            study.inference != "bootstrap",
+        )
+        self.coefficients = by_resampling(self._estimates(whole)[0], self._samples, is_jackknife)
 
     def tests(self, contrasts: Floats, question: Question, percentile: bool) -> Floats:
         """Return `T_COLUMNS`. Among n samples, the percentile q lies at rank (n + 1) q."""
@@ -70,31 +61,39 @@ class ArmMeans:
             row[5:] = np.where(np.isinf(row[5:]), row[5:], limits)
         return table
 
-    def _estimates(self, batch: Batch) -> Floats:
+    def _estimates(self, batch: Batch | Deletions) -> Floats:
         """The coefficients in each sample; NaN if they are not estimable there."""
-        found = []
-        for each in self._regressions:
-            sums = [batch.sums(each.q, y[..., each.visits]) for y in (batch.filled, *self._shifts)]
-            found.append(each.loads(batch)[:, None] @ np.stack(sums, axis=-1).swapaxes(1, 2))
+        found, designs = [], [(each.q, each.visits) for each in self._regressions]
+        for each, filled in zip(self._regressions, batch.filled_sums(designs), strict=True):
+            slopes = (batch.sums(each.q, shift[:, each.visits]) for shift in self._shifts)
+            sums = np.stack(np.broadcast_arrays(filled, *slopes), axis=-1)
+            found.append(each.loads(batch)[:, None] @ sums.swapaxes(1, 2))
         return np.concatenate(found, axis=1).reshape(len(found[0]), -1)
+
+    def _pooled(self, whole: Batch) -> Coefficients:
+        """Pool the imputations, each with its covariance by least squares."""
+        found, squares, total = [], np.zeros(()), np.zeros(())
+        for filled in self._study.imputations():
+            found.append(self._estimates(Batch(whole.frequencies, filled)))
+            own = self._residuals(filled)
+            squares, total = squares + np.tensordot(own, own, ((0, 1), (0, 1))), total + own.sum(0)
+        draws = np.concatenate(found)
+        columns = np.concatenate([total[None] / len(draws), self._residuals(self._shifts)])
+        spread = np.tensordot(columns, columns, (1, 1))
+        spread[0, :, 0] = squares / len(draws)
+        of_visit = [j for j, each in enumerate(self._regressions) for _ in each.visits]
+        df = np.array([each.residual_df for each in self._regressions])
+        loads = [each.loads(whole)[0] @ each.q.T for each in self._regressions] / np.sqrt(df)[
+            :, None, None
+        ]
+        unit = np.tensordot(loads, loads, (2, 2))[of_visit][:, :, of_visit]
+        within = np.einsum("vawb,dvew->vadwbe", unit, spread).reshape(2 * [draws.shape[1]])
+        return by_rubins_rules(draws, within, df[of_visit].repeat(len(within) // len(of_visit)))
 
     def _residuals(self, responses: Floats) -> Floats:
         """Those of (any, subjects, visits), at the visits analysed."""
         each = ((own.q, responses[..., own.visits]) for own in self._regressions)
         return np.concatenate([y - q @ (q.T @ y / len(q)) for q, y in each], axis=-1)
-
-    def _within(self, whole: Batch, squares: Floats, residuals: Floats) -> Floats:
-        """The coefficients' covariance by least squares, from the imputations' mean residuals."""
-        columns = np.concatenate([residuals[None], self._residuals(self._shifts)])
-        spread = np.tensordot(columns, columns, (1, 1))
-        spread[0, :, 0] = squares
-        each = [
-            own.loads(whole)[0] @ own.q.T / np.sqrt(own.residual_df) for own in self._regressions
-        ]
-        of_visit = [j for j, own in enumerate(self._regressions) for _ in own.visits]
-        unit = np.tensordot(each, each, (2, 2))[of_visit][:, :, of_visit]
-        within = np.einsum("vawb,dvew->vadwbe", unit, spread)
-        return within.reshape(2 * [np.prod(within.shape[:3])])
 
     def _estimable(self, samples: Floats) -> Floats:
         lost, is_bootstrap = np.isnan(samples).any(axis=1), self._study.inference == "bootstrap"
@@ -103,7 +102,8 @@ class ArmMeans:
         if is_bootstrap and lost.mean() < 0.5:
             warn(f"{lost.sum()} samples lack a level that the ANCOVA needs, and are left out.")
             return samples[~lost]
-        who = ["in most samples"] if is_bootstrap else self._study.trial.subjects[lost]
+        keys = np.concatenate([fits.keys for fits in self._study.samples.fits]).astype(int)
+        who = ["in most samples"] if is_bootstrap else self._study.trial.subjects[keys[lost]]
         raise DataError(
             f"The ANCOVA's means are not estimable without subject {first_few(who)}.",
             "Merge a level that so few subjects hold with another.",
@@ -129,7 +129,7 @@ class _Regression:
         population = Population(design, seen, len(x), lambda name: np.mean(seen[name]))
         self._grid = ReferenceGrid(population, [trial.arm], weights, {trial.arm: trial.arms})
 
-    def loads(self, batch: Batch) -> Floats:
+    def loads(self, batch: Batch | Deletions) -> Floats:
         """What turns Q'y into each arm's mean: (samples, arms, rank); NaN if not estimable."""
         rows = self._grid.rows(average=batch.average)[..., :-1]
         if not self._basis.estimable(rows.reshape(-1, rows.shape[2])).all():

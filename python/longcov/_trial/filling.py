@@ -7,6 +7,7 @@ CR has r and R throughout. J2R and CIR follow S up to the event, and R's regress
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,33 +61,60 @@ class Filler:
         gaps = np.flatnonzero(trial.missing.any(axis=1))
         keys = np.column_stack([first, second, before, trial.missing])[gaps]
         distinct, which = np.unique(keys, axis=0, return_inverse=True)
+        members = np.split(
+            gaps[np.argsort(which.ravel(), kind="stable")], np.bincount(which.ravel()).cumsum()
+        )
         alike = [
-            _Alike(gaps[which.ravel() == j], key[3:] == 1, *key[:3].tolist())
-            for j, key in enumerate(distinct)
+            _Alike(own, key[3:] == 1, *key[:3].tolist())
+            for own, key in zip(members, distinct, strict=False)
         ]
         return cls(trial.y, rows, matrices, alike)
 
     def __call__(self, gamma: Floats, stored: Floats, seeds: Ints | None = None) -> Floats:
         """Return (fits, subjects, visits): with conditional means, or with a draw for each seed."""
-        filled, matrices = np.tile(self.y, (len(gamma), 1, 1)), self.matrices.at_each(stored)
+        filled = np.tile(self.y, (len(gamma), 1, 1))
         coefficients = np.column_stack([gamma, np.ones(len(gamma))])
         if seeds is not None:
             gaps = np.isnan(self.y)
             filled[:, gaps] = [
                 np.random.default_rng([x, 1]).standard_normal(gaps.sum()) for x in seeds
             ]
-        for subjects, gap, own, other, before in self.alike:
-            v, seen = _joined(matrices[:, own], matrices[:, other], before), ~gap
-            across = v[:, seen][:, :, gap]
-            slopes = np.linalg.solve(v[:, seen][:, :, seen], across)
+        for subjects, gap, v, slopes in self._regressions(stored):
             mean = np.tensordot(coefficients, self.rows[subjects], (1, 2))
-            values = mean[..., gap] + (self.y[subjects][:, seen] - mean[..., seen]) @ slopes
+            values = mean[..., gap] + (self.y[subjects][:, ~gap] - mean[..., ~gap]) @ slopes
             cells = (slice(None), subjects[:, None], np.flatnonzero(gap))
             if seeds is not None:
-                left = v[:, gap][:, :, gap] - across.transpose(0, 2, 1) @ slopes
+                left = v[:, gap][:, :, gap] - v[:, gap][:, :, ~gap] @ slopes
                 values += filled[cells] @ np.linalg.cholesky(left).transpose(0, 2, 1)
             filled[cells] = values
         return filled
+
+    def sums(self, q: Floats, gamma: Floats, stored: Floats, left_out: Ints) -> Floats:
+        """Sum Q' times the conditional means, over all subjects but one for each fit.
+
+        Filling is linear, so the sums of subjects who are alike are filled as one subject is.
+        Returns (fits, columns of Q, visits), with 0 for each observed response.
+        """
+        total = np.zeros((len(gamma), q.shape[1], self.y.shape[1]))
+        coefficients = np.column_stack([gamma, np.ones(len(gamma))])
+        for subjects, gap, _, slopes in self._regressions(stored):
+            rows = np.tensordot(q[subjects], self.rows[subjects], (0, 0))
+            mean = np.tensordot(coefficients, rows, (1, 2))
+            seen = q[subjects].T @ self.y[subjects][:, ~gap]
+            total[..., gap] += mean[..., gap] + (seen - mean[..., ~gap]) @ slopes
+            if len(at := np.flatnonzero(np.isin(left_out, subjects))):
+                who = left_out[at]
+                mean = coefficients[at, None] @ self.rows[who].transpose(0, 2, 1)
+                own = mean[..., gap] + (self.y[who, None][..., ~gap] - mean[..., ~gap]) @ slopes[at]
+                total[np.ix_(at, np.arange(q.shape[1]), gap)] -= q[who, :, None] * own
+        return total
+
+    def _regressions(self, stored: Floats) -> Iterator[tuple[Ints, Flags, Floats, Floats]]:
+        """Yield subjects who are alike, their gaps, and under each fit their matrix and slopes."""
+        matrices = self.matrices.at_each(stored)
+        for subjects, gap, own, other, before in self.alike:
+            v = _joined(matrices[:, own], matrices[:, other], before)
+            yield subjects, gap, v, np.linalg.solve(v[:, ~gap][:, :, ~gap], v[:, ~gap][:, :, gap])
 
 
 def _mean_rows(problem: Problem, trial: Schedule, table: object) -> Floats:

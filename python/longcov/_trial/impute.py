@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -19,9 +20,8 @@ from longcov._data.table import as_frame
 from longcov._errors import DataError, ModelError, check_choice, first_few, option
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.fallback import first_that_converges, listed_options
-from longcov._likelihood.problem import Options
+from longcov._likelihood.problem import Options, Problem
 from longcov._many.bootstrap import MAX_REFITS
-from longcov._many.refits import Refitter
 from longcov._model import posed
 from longcov._options import generator, whole_number
 from longcov._results.notes import failure_note
@@ -29,7 +29,7 @@ from longcov._trial.analysis import Study
 from longcov._trial.events import MAR, Events, read_events, read_references
 from longcov._trial.filling import Filler
 from longcov._trial.result import STANDARD_ERRORS, Imputation
-from longcov._trial.samples import Refitting, Resampling
+from longcov._trial.samples import Resampling, Sampler
 from longcov._trial.schedule import Schedule, schedule
 from longcov._types import Ints
 
@@ -120,32 +120,40 @@ def impute(
     trial = schedule(formula, as_frame(data), subject, roles.times[0], arm)
     happened = read_events(trial, events, strategy)
     references = read_references(trial, reference, happened)
-    estimate = _fit(formula, trial, happened, roles, plan)
-
-    problem = estimate.problem
-    filler, anchor = Filler.of(problem, trial, happened, references), np.zeros(trial.y.shape)
-    _refuse_undetermined(estimate, trial, filler, draws=inference == "multiple")
-    if inference == "anchored":
-        at_random = replace(happened, strategy=np.full(len(trial.y), MAR))
-        at, own = (estimate.gamma.T, estimate.stored[None]), filler
-        filler = Filler.of(problem, trial, at_random, references)
-        anchor = (own(*at) - filler(*at))[0]
     resampling = Resampling(trial.subjects, None if n is None else _strata(trial, strata))
-    rows = np.flatnonzero(problem.panel.used)[problem.panel.order[problem.panel.starts[:-1]]]
-    refitter = Refitter(estimate, threads if executor is None else 1)
-    work = Refitting(refitter, resampling, rows // trial.y.shape[1])
-    samples = (
-        work.jackknife(executor) if n is None else work.bootstrap(n, max_failures, rng, executor)
-    )
+    pose = _poser(formula, trial, happened, roles, plan)
+    estimate = first_that_converges(plan, pose)
+    if not estimate.converged:
+        raise DataError(f"The imputation model could not be fitted. {failure_note(estimate)}")
+    filler = Filler.of(estimate.problem, trial, happened, references)
+    _refuse_undetermined(estimate, trial, filler, draws=inference == "multiple")
+    assumed, anchor = happened, np.zeros(trial.y.shape)
+    if inference == "anchored":
+        assumed = replace(happened, strategy=np.full(len(trial.y), MAR))
+        at, own = (estimate.gamma.T, estimate.stored[None]), filler
+        filler = Filler.of(estimate.problem, trial, assumed, references)
+        anchor = (own(*at) - filler(*at))[0]
+
+    def models() -> Iterator[tuple[Estimate, Filler]]:
+        yield estimate, filler
+        for options in plan[len(estimate.passed_over) + 1 :]:
+            with contextlib.suppress(DataError, ModelError):  # The samples' failures then stand.
+                if (later := first_that_converges([options], pose)).converged:
+                    fills = Filler.of(later.problem, trial, assumed, references)
+                    _refuse_undetermined(later, trial, fills, draws=inference == "multiple")
+                    yield later, fills
+
+    sampler = Sampler(models(), resampling, threads, executor)
+    samples = sampler.jackknife() if n is None else sampler.bootstrap(n, max_failures, rng)
     return Imputation(
         Study(trial, happened, references, inference, estimate, samples, filler, anchor)
     )
 
 
-def _fit(
+def _poser(
     formula: str, trial: Schedule, events: Events, roles: Roles, plan: list[Options]
-) -> Estimate:
-    """Fit the responses that are on treatment, or that are assumed to be like those."""
+) -> Callable[[Options], Problem]:
+    """Prepare to fit the responses that are on treatment, or are assumed to be like those."""
     y = np.where(events.after & (events.strategy != MAR)[:, None], np.nan, trial.y)
     if (empty := np.isnan(y).all(axis=0)).any():
         raise DataError(
@@ -165,10 +173,7 @@ def _fit(
     trial.require_known(needed, "Imputation")
     if events.uses_reference.any() and trial.arm not in model.mean.columns:
         raise ModelError(f"The formula lacks the arm, {trial.arm!r}, so no mean has a reference.")
-    estimate = first_that_converges(plan, partial(posed, formula, table, roles))
-    if not estimate.converged:
-        raise DataError(f"The imputation model could not be fitted. {failure_note(estimate)}")
-    return estimate
+    return partial(posed, formula, table, roles)
 
 
 def _refuse_undetermined(estimate: Estimate, trial: Schedule, filler: Filler, draws: bool) -> None:

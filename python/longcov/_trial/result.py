@@ -194,9 +194,7 @@ class Imputation(Summarised):
         """
         study, trial, delta = self._study, self._study.trial, Delta({}) if delta is None else delta
         added, is_multiple = shifts(delta, trial, study.events), self.inference == "multiple"
-        filled = (
-            np.concatenate([x.filled for x in study.batches()]) if is_multiple else study.whole()
-        )
+        filled = np.concatenate([*study.imputations()]) if is_multiple else study.whole()
         filled = filled + np.tensordot([*delta.size.values()], added, 1)
         table, read = trial.table.copy(), {trial.arm, *(study.estimate.problem.panel.source or ())}
         for name in trial.guessed.keys() - read:  # Such as a flag, whose blanks mean something.
@@ -231,7 +229,7 @@ class Imputation(Summarised):
             "Covariance": describe_covariance(problem),
             "Visits": ", ".join(trial.axis.visits),
             "Strategy": "; ".join(list(STRATEGIES.values())[j] for j in used or [MAR]),
-            "Fits": f"{len(study.samples.keys):,} by {problem.options.method.upper()}, "
+            "Fits": f"{len(study.samples):,} by {problem.options.method.upper()}, "
             "and one of the whole trial",
             "Standard errors": self.standard_error,
         }
@@ -242,4 +240,9 @@ class Imputation(Summarised):
             )
         if failures := study.samples.failures:
             remarks.append(f"{len(failures)} samples failed, and were replaced. {failures[0]}")
+        for fits in study.samples.fits[1:]:
+            remarks.append(
+                f"{len(fits.keys):,} samples fell back on {fits.structure!r}, since the structures "
+                "before it failed."
+            )
         return Report("Imputation of missing responses", facts, {"By arm": table}, remarks)
