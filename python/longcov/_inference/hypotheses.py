@@ -7,6 +7,7 @@ minus the first of those factors, average over all other factors, and hold other
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -15,8 +16,9 @@ import numpy as np
 from longcov._data.basis import Basis, independent_columns
 from longcov._data.formula.design import Design
 from longcov._errors import check_choice
+from longcov._inference.population import Nest, Population
 from longcov._inference.wald import warn_not_estimable
-from longcov._types import Floats
+from longcov._types import Floats, Ints
 
 # A singular value below this, among rows of length 1, is rounding error.
 _NOTHING = 1e-8
@@ -35,16 +37,18 @@ class _Term:
 
 
 def term_hypotheses(
-    design: Design | None, basis: Basis, names: list[str], kind: int | str, covariance: Floats
+    population: Population | None, basis: Basis, names: list[str], kind: int | str
 ) -> dict[str, Floats]:
     """Return the contrasts of each term but the intercept, and warn of those that have none."""
     check_choice("type", kind, _TYPES)
-    if design is None:  # Without a formula, each of the columns `names` is a term.
+    if population is None:  # Without a formula, each of the columns `names` is a term.
         each = zip(names, basis.inverse, basis.estimable(np.eye(len(names))), strict=True)
         found = {name: row[None][: int(sound)] for name, row, sound in each}
     else:
-        terms = Hypotheses(design, basis)
-        found = terms.type_three() if _TYPES[kind] == 3 else terms.type_two(covariance)
+        terms = Hypotheses(
+            population.design, basis, [] if basis.kept.all() else population.factor_nests()
+        )
+        found = terms.type_three() if _TYPES[kind] == 3 else terms.type_two()
         found.pop("Intercept", None)
     warn_not_estimable([name for name, rows in found.items() if not len(rows)])
     return found
@@ -53,7 +57,10 @@ def term_hypotheses(
 class Hypotheses:
     """Gives each term's contrasts over the basis's coefficients; none if it is not estimable."""
 
-    def __init__(self, design: Design, basis: Basis) -> None:
+    def __init__(
+        self, design: Design, basis: Basis, nests: Sequence[tuple[Nest, dict[str, Ints]]] = ()
+    ) -> None:
+        self._nests = nests
         self._design, self._basis, self._terms = design, basis, []
         for term, _, _ in design.coded:
             factors = frozenset(n for n in term.factors if design.factors[n].levels is not None)
@@ -66,19 +73,23 @@ class Hypotheses:
         """Differences of equal-weight marginal means, with covariates at zero."""
         return {term.name: self._type_three(term) for term in self._terms}
 
-    def type_two(self, covariance: Floats) -> dict[str, Floats]:
-        """Each term after all that do not contain it. `covariance` is that of the coefficients."""
-        return {term.name: self._type_two(term, covariance) for term in self._terms}
+    def type_two(self) -> dict[str, Floats]:
+        """Each term after all that do not contain it, by least squares, as SAS has it."""
+        return {term.name: self._type_two(term) for term in self._terms}
 
     def _type_three(self, term: _Term) -> Floats:
         rows = self._differences(term)
         is_contained = any(other.contains(term) for other in self._terms)
         if is_contained and not self._basis.estimable(rows).all():
-            return np.empty((0, self._basis.rank))
+            rows = self._differences(term, nested=True)
+            # An inner factor's levels are compared within its parents, which is the estimable part.
+            is_inner = any(nest.inner & term.factors for nest, _ in self._nests)
+            if not is_inner and not self._basis.estimable(rows).all():
+                return np.empty((0, self._basis.rank))
         # What an empty cell leaves of a highest interaction is still one hypothesis.
         return self._estimable_part(rows) @ self._basis.inverse
 
-    def _type_two(self, term: _Term, covariance: Floats) -> Floats:
+    def _type_two(self, term: _Term) -> Floats:
         """The term's differences, as estimated when the terms that contain it are zero."""
         higher = [self._differences(other) for other in self._terms if other.contains(term)]
         if not higher:
@@ -88,12 +99,12 @@ class Hypotheses:
             lost = zero @ self._aliased
             inverse = np.linalg.pinv(np.where(np.abs(lost) < _NOTHING, 0, lost), _NOTHING)
             rows = rows - rows @ self._aliased @ inverse @ zero
-        root = np.linalg.cholesky(covariance)
-        white, given = (self._estimable_part(x) @ self._basis.inverse @ root for x in (rows, zero))
-        kept = independent_columns(np.vstack([given, white]).T)[0]
+        # The basis is orthogonal, so least squares leaves its coefficients uncorrelated.
+        own, given = (self._estimable_part(x) @ self._basis.inverse for x in (rows, zero))
+        kept = independent_columns(np.vstack([given, own]).T)[0]
         span = np.linalg.qr(given[kept[: len(given)]].T)[0]
-        white = white[kept[len(given) :]]
-        return np.linalg.solve(root.T, (white - white @ span @ span.T).T).T
+        own = own[kept[len(given) :]]
+        return own - own @ span @ span.T
 
     def _estimable_part(self, rows: Floats) -> Floats:
         if self._basis.estimable(rows).all():
@@ -101,7 +112,7 @@ class Hypotheses:
         left, sizes, _ = np.linalg.svd(rows @ self._aliased)
         return left[:, np.count_nonzero(sizes > _NOTHING) :].T @ rows
 
-    def _differences(self, term: _Term) -> Floats:
+    def _differences(self, term: _Term, nested: bool = False) -> Floats:
         """Independent rows, over the design's columns, for the effects that are the term's own."""
         shared = [
             other.factors
@@ -111,7 +122,7 @@ class Hypotheses:
         if term.factors and not term.covariates and not self._is_by_visit(term):
             shared.append(frozenset())
         effects = [
-            self._effect(frozenset(subset), term.covariates)
+            (self._nested_effect if nested else self._effect)(frozenset(subset), term.covariates)
             for size in range(len(term.factors) + 1)
             for subset in itertools.combinations(sorted(term.factors), size)
             if not any(factors.issuperset(subset) for factors in shared)
@@ -131,7 +142,41 @@ class Hypotheses:
         is_shared = all(other.factors == term.factors for other in self._terms)
         return len(self._terms) > 1 and is_shared and read <= self._design.covariates.times
 
-    def _effect(self, factors: frozenset[str], covariates: frozenset[str]) -> Floats:
+    def _nested_effect(self, factors: frozenset[str], covariates: frozenset[str]) -> Floats:
+        """The effect, with each nested factor averaged over the levels that its parents have."""
+        nests = [each for each in self._nests if not each[0].inner <= factors]
+        names = [name for nest, _ in nests for name in nest.names]
+        if not names:
+            return self._effect(factors, covariates)
+        cells = np.array(list(itertools.product(*(range(len(nest.rows)) for nest, _ in nests)))).T
+        codes = {n: own[n][at] for (_, own), at in zip(nests, cells, strict=True) for n in own}
+        weights = np.prod([nest.weights[at] for (nest, _), at in zip(nests, cells, strict=True)], 0)
+        group, differences = np.zeros(len(weights), dtype=int), np.ones((1, 1))
+        for name in factors.intersection(names):
+            unit = np.eye(len(self._design.factors[name].level_values))
+            group, differences = (
+                group * len(unit) + codes[name],
+                np.kron(differences, unit[1:] - unit[0]),
+            )
+        weights, rest = weights / np.bincount(group, weights)[group], factors.difference(names)
+        return np.sum(
+            [
+                np.kron(
+                    differences[:, [group[j]]] * weight,
+                    self._effect(rest, covariates, {n: codes[n][j] for n in names}),
+                )
+                for j, weight in enumerate(weights)
+            ],
+            axis=0,
+        )
+
+    def _effect(
+        self,
+        factors: frozenset[str],
+        covariates: frozenset[str],
+        pinned: Mapping[str, int] | None = None,
+    ) -> Floats:
+        """Factors that are `pinned` to a level are not averaged over."""
         varied = factors | covariates
         height = np.prod([len(self._piece(name, False, True)) for name in varied], dtype=int)
         rows = np.zeros((height, len(self._basis.kept)))
@@ -142,19 +187,23 @@ class Hypotheses:
                 sizes = [len(self._design.factors[name].names[less]) for name, less in block]
                 own = slice(first, first := first + int(np.prod(sizes)))
                 if varied <= set(names):
-                    pieces = [self._piece(n, less, n in varied) for n, less in block[::-1]]
+                    pieces = [
+                        self._piece(n, less, n in varied, (pinned or {}).get(n))
+                        for n, less in block[::-1]
+                    ]
                     product = reduce(np.kron, pieces, np.full((1, 1), term.scale))
                     by_factor = product.reshape([*map(len, pieces), product.shape[1]])
                     in_order = by_factor.transpose([*np.argsort(names), len(names)])
                     rows[:, own] = in_order.reshape(height, product.shape[1])
         return np.where(np.abs(rows) < 1e-14, 0, rows)
 
-    def _piece(self, name: str, reduced: bool, is_varied: bool) -> Floats:
+    def _piece(self, name: str, reduced: bool, is_varied: bool, level: int | None = None) -> Floats:
         """One factor's share of an effect's rows, over that factor's columns."""
         factor = self._design.factors[name]
         if factor.levels is not None:
             columns = factor.columns(factor.level_values, reduced)
             coding = np.array(columns, dtype=float).reshape(-1, len(factor.levels)).T
+            coding = coding if level is None else coding[[level]]
             return coding[1:] - coding[0] if is_varied else coding.mean(axis=0, keepdims=True)
         if factor.variation is None or factor.at_zero is None:
             return np.full((1, 1), float(is_varied))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,10 +12,12 @@ import pandas as pd
 
 from longcov._data.formula.design import Design
 from longcov._data.formula.terms import Term
-from longcov._data.levels import match_levels
+from longcov._data.levels import code_levels, match_levels
 from longcov._data.table import as_numbers, column
 from longcov._data.times import count_days
-from longcov._errors import ModelError, unknown
+from longcov._errors import ModelError, first_few, unknown, warn
+from longcov._inference.population import Nest, Population
+from longcov._inference.ready_made import Recipe
 from longcov._types import Floats, Ints
 
 WEIGHTS = ("counterfactual", "equal", "proportional")
@@ -28,32 +29,13 @@ _MOST_CELLS = 50_000_000
 Average: TypeAlias = Callable[[Floats], Floats]
 
 
-@dataclass(frozen=True, eq=False)
-class Population:
-    """The rows that a design was built from, over which its means are averaged."""
-
-    design: Design
-    #: The formula's columns.
-    columns: Mapping[str, Any]
-    rows: int
-    #: Gives the mean of one of them, even if the rows are elsewhere.
-    mean: Callable[[str], float]
-    #: Each row's place among the caller's, if they were sorted.
-    order: Ints | None = None
-
-    @cached_property
-    def table(self) -> Mapping[str, Any]:
-        """The columns in the caller's order, in which alone a factor such as a rank is known."""
-        rows = slice(None) if self.order is None else np.argsort(self.order)
-        return {name: values[rows] for name, values in self.columns.items()}
-
-
 class ReferenceGrid:
     """Factors take all their levels and covariates their mean, unless `at` says otherwise.
 
     The grid's *variables* are the formula's columns, and the factors that it makes of them, such
     as ``C(age > 50)``, which are averaged over as if they were columns. With counterfactual
-    weights, variables that are not named keep the values that they have in each row.
+    weights, variables that are not named keep the values that they have in each row. A column that
+    was made from named ones is no variable: it follows them.
     """
 
     def __init__(
@@ -62,17 +44,16 @@ class ReferenceGrid:
         if not isinstance(at, Mapping | None):
             raise ModelError(f"at must be a dict of columns and their values, not {at!r}.")
         design, at = population.design, at or {}
+        self._population, self._design = population, design
+        self._keys, self._weighting = keys, weights
         self._named = [*keys, *(name for name in at if name not in keys)]
-        self._made = _made_factors(design, self._named) if weights != "counterfactual" else []
-        variables = [*design.terms.columns, *self._made]
+        made = _made_factors(design, self._named) if weights != "counterfactual" else []
         for name in self._named:
-            if name not in variables:
+            if name not in (variables := [*design.terms.columns, *made]):
                 raise ModelError(unknown("column of the formula", name, variables))
         if not keys or len(set(keys)) < len(keys):
             raise ModelError(f"factor and by must name different columns, not {keys}.")
-        self._population, self._design = population, design
-        self._keys, self._weighting = keys, weights
-        self._levels: dict[str, Any] = {n: design.factors[n].levels for n in self._made}
+        self._levels: dict[str, Any] = {n: design.factors[n].levels for n in made}
         self._levels |= design.covariates.levels
         for name in design.covariates.flags - set(at):
             self._levels[name] = pd.Index(np.unique(population.columns[name]))
@@ -82,6 +63,11 @@ class ReferenceGrid:
             for name in variables
             if name in self._levels or name in self._named
         }
+        self._recipes, self._doubts = self._followers()
+        still = _made_factors(design, [*self._named, *self._recipes]) if self._recipes else made
+        self._made = [text for text in made if text in still]
+        for name in {*self._recipes, *made} - set(self._made):
+            self._values.pop(name, None)
         #: The values of each key. Means run over their combinations, the last varying fastest.
         self.labels = {key: self._values[key] for key in keys}
 
@@ -92,38 +78,81 @@ class ReferenceGrid:
         Without `average`, the one sample is the population.
         """
         design, means = self._design, math.prod(map(len, self.labels.values()))
+        for name, parents in self._doubts.items():
+            if compared is None or set(parents) & set(compared):
+                warn(
+                    f"In the data {name!r} follows from {first_few(parents)}, but these means do "
+                    "not move it with them. If it was made from them, write that in the formula. "
+                    "If not, give its value in at=."
+                )
         if self._weighting == "counterfactual":
             return average(self._each_row) if average else self._each_row.mean(0, keepdims=True)
         # Each term is averaged over its own factors alone, so that many factors make no vast grid.
+        linked = set(compared or ())
+        linked = linked.union(*(nest.names for nest in self._nests if linked & set(nest.names)))
         by_variables: dict[tuple[str, ...], list[Term]] = {}
         for term in design.terms.terms:
             read = {name for text in term.factors for name in self._variables_of(text)}
-            if compared is None or read & set(compared):
+            if compared is None or read & linked:
                 varied = (n for n in self._values if n in read - set(self._keys))
                 others = tuple(name for name in varied if len(self._values[name]) > 1)
                 by_variables.setdefault(others, []).append(term)
         columns, mean = self._population.columns, self._population.mean
         held = {
             name: average(columns[name]) if average else np.array([mean(name)])
-            for name in columns.keys() - self._values
+            for name in columns.keys() - self._values - self._recipes.keys()
         }
         samples = max(map(len, held.values()), default=1)
         total = np.zeros((1, means, len(design.names) + 1))
         for variables, terms in by_variables.items():
             own = self._matrix([*self._keys, *variables], held, samples, terms)
-            weights = self._weights(variables, average)[:, None, None]
+            weights = self._weights(variables, average)[:, :, None]
             total = total + (weights @ own.reshape(samples, means, -1, own.shape[1]))[:, :, 0]
         return total
 
     @cached_property
     def _each_row(self) -> Floats:
         """Each row of the population, had it each mean's values: (rows, means, columns + 1)."""
-        rows, means = self._population.rows, math.prod(map(len, self.labels.values()))
+        rows, means = len(self._population.subject), math.prod(map(len, self.labels.values()))
         own = self._matrix(self._named, self._population.table, rows, self._design.terms.terms)
         return own.reshape(rows, means, -1, own.shape[1]).mean(axis=2)
 
-    def _variables_of(self, text: str) -> tuple[str, ...]:
-        return (text,) if text in self._made else self._design.factors[text].expression.columns
+    def _followers(self) -> tuple[dict[str, Recipe], dict[str, list[str]]]:
+        """The columns that follow the named ones; and with their parents, those that might."""
+        found, doubts, population = dict[str, Recipe](), dict[str, list[str]](), self._population
+        for recipe in population.recipes(self._named):
+            if recipe.name in found or any(name in found for name in recipe.parents):
+                continue
+            levels = recipe.levels.items()
+            is_seen = all(
+                name in self._values
+                and (match_levels(name, self._values[name], own, False) >= 0).all()
+                for name, own in levels
+            )
+            # What varies with the week alone may be its square, or may be the weather.
+            is_trend = not recipe.parents[1:] and all(
+                len(own) > 2 and not population.is_factor(name) for name, own in levels
+            )
+            is_parent = any(recipe.name in each.parents for each in found.values())
+            if is_seen and not (is_trend or is_parent or recipe.is_ambiguous):
+                found[recipe.name] = recipe
+            else:
+                doubts.setdefault(recipe.name, recipe.parents)
+        return found, {name: own for name, own in doubts.items() if name not in found}
+
+    @cached_property
+    def _nests(self) -> list[Nest]:
+        """Those in which an inner factor is averaged over."""
+        averaged = self._values.keys() - self._named | {
+            n for n in self._named if n not in self._keys and len(self._values[n]) > 1
+        }
+        return [nest for nest in self._population.nests if nest.inner & averaged]
+
+    def _variables_of(self, text: str) -> list[str]:
+        if text in self._made:
+            return [text]
+        names, recipes = self._design.factors[text].expression.columns, self._recipes
+        return [n for name in names for n in (recipes[name].parents if name in recipes else [name])]
 
     def _values_of(self, name: str, at: Mapping[str, Any]) -> pd.Index:
         if name in at:
@@ -138,7 +167,8 @@ class ReferenceGrid:
                 return pd.Index(count_days(given, origin)).unique()
             return pd.Index(given if given.dtype == bool else as_numbers(given, "column")).unique()
         if name in self._levels:
-            return self._levels[name]
+            levels = self._levels[name]
+            return self._population.in_time_order(name, levels) if name in self._keys else levels
         distinct = pd.Index(np.unique(self._population.columns[name]))
         if len(distinct) > _MOST_VALUES:
             raise ModelError(
@@ -163,6 +193,8 @@ class ReferenceGrid:
         places, cells = dict(zip(varied, each, strict=True)), len(sample)
 
         def grid(name: str) -> Any:
+            if recipe := self._recipes.get(name):
+                return recipe({each: grid(each) for each in recipe.parents})
             if name in held and name not in places:
                 return held[name][sample]
             place, given = places.get(name, 0 * sample), self._values[name]
@@ -176,8 +208,9 @@ class ReferenceGrid:
 
         values = {}
         for text in {text for term in terms for text in term.factors}:
-            table = {name: grid(name) for name in self._variables_of(text)}
             factor = design.factors[text]
+            names = [text] if text in self._made else factor.expression.columns
+            table = {name: grid(name) for name in names}
             values[text] = table[text] if text in self._made else factor.values(table, cells)
             if factor.has_labels and (values[text] < 0).any():
                 raise ModelError(f"{factor.name!r} has no level at the values asked for.")
@@ -190,29 +223,50 @@ class ReferenceGrid:
         return own
 
     def _weights(self, others: tuple[str, ...], average: Average | None) -> Floats:
-        """Each combination of `others`, equally or by its share of the rows: (samples, cells)."""
-        weights = np.ones([1, *(len(self._values[name]) for name in others)])
-        factors = [name for name in others if name in self._levels]
-        if self._weighting == "proportional" and factors:
-            codes = np.array([self._observed(name) for name in factors])
-            shape = [len(self._values[name]) for name in factors]
-            cell = np.where((codes < 0).any(axis=0), -1, np.ravel_multi_index(codes, shape, "clip"))
-            if average:
-                counts = average(1.0 * (cell[:, None] == np.arange(math.prod(shape))))
+        """The weight of each combination of `others` in each mean: (samples, means, cells)."""
+        axes = [*self._keys, *others]
+        weights = np.ones([1, *(len(self._values[name]) for name in axes)])
+        for names, rows, shares in self._strata:
+            if not (own := [name for name in axes if name in names]):
+                continue
+            # Rows outside `at` count in no term, so that all terms are averaged alike.
+            codes = {name: self._observed(name)[rows] for name in names}
+            is_in = np.min(list(codes.values()), axis=0) >= 0
+            shape = [len(self._values[name]) for name in own]
+            cell = np.ravel_multi_index([codes[name] for name in own], shape, "clip")
+            if average and shares is None:
+                counts = average(is_in[:, None] * (cell[:, None] == np.arange(math.prod(shape))))
             else:
-                counts = np.bincount(cell[cell >= 0], minlength=math.prod(shape))[None]
-            sizes = [len(self._values[name]) if name in factors else 1 for name in others]
-            weights = weights * counts.reshape(-1, *sizes)
-        weights = weights.reshape(len(weights), -1)
-        return weights / weights.sum(axis=1, keepdims=True)
+                counts = np.bincount(
+                    cell, is_in * (1 if shares is None else shares), math.prod(shape)
+                )
+            weights = weights * counts.reshape(
+                -1, *(len(self._values[n]) if n in own else 1 for n in axes)
+            )
+        weights = weights.reshape(len(weights), math.prod(map(len, self.labels.values())), -1)
+        with np.errstate(invalid="ignore"):  # A mean with no row to stand on is not estimable.
+            return weights / weights.sum(axis=2, keepdims=True)
+
+    @cached_property
+    def _strata(self) -> list[tuple[list[str], Ints | slice, Floats | None]]:
+        """Factors whose levels weigh unequally, with the rows that weigh them, and how much."""
+        nests = [([n for n in each.names if n in self._values], each) for each in self._nests]
+        if self._weighting == "equal":
+            return [(names, each.rows, each.weights) for names, each in nests]
+        # Only the factors that are nested with a named one are weighed within its levels.
+        within = [names for names, each in nests if set(each.names) & set(self._named)]
+        apart = {*self._keys, *(name for names in within for name in names)}
+        rest = [n for n in self._levels if n not in apart and len(self._values.get(n, ())) > 1]
+        return [(names, slice(None), None) for names in [*within, rest]]
 
     def _observed(self, name: str) -> Ints:
-        """Each row's place among a variable's values."""
-        table = self._population.table
-        if name not in self._made:
-            return self._values[name].get_indexer(np.asarray(table[name]))
-        codes = self._design.factors[name].values(table, self._population.rows).ravel().astype(int)
-        return self._values[name].get_indexer(self._levels[name])[codes]
+        """Each row's place among a variable's values, or −1."""
+        if name in self._made:
+            return self._values[name].get_indexer(self._levels[name])[
+                self._population.factor_codes(name)
+            ]
+        codes, levels = code_levels(self._population.columns[name])
+        return self._values[name].get_indexer(levels)[codes]
 
 
 def _made_factors(design: Design, named: list[str]) -> list[str]:

@@ -14,7 +14,8 @@ from longcov._inference.equations import read_hypothesis
 from longcov._inference.hypotheses import term_hypotheses
 from longcov._inference.means import Means
 from longcov._inference.multivariate import whitened_wilks
-from longcov._inference.reference_grid import Population, ReferenceGrid
+from longcov._inference.population import Population
+from longcov._inference.reference_grid import ReferenceGrid
 from longcov._inference.test_result import TestResult
 from longcov._results.estimates import Estimates
 
@@ -101,9 +102,8 @@ class MeanInference(Estimates):
             test = partial(whitened_wilks, self._estimate)
         else:
             test = partial(wald.term_test, self._sampling(ddf, vcov))
-        terms = term_hypotheses(
-            panel.design, problem.basis, panel.column_names, type, self._estimate.phi
-        )
+        population = None if panel.design is None else self._population
+        terms = term_hypotheses(population, problem.basis, panel.column_names, type)
         return wald.term_table({k: test(rows) if len(rows) else {} for k, rows in terms.items()})
 
     def marginal_means(
@@ -187,13 +187,7 @@ class MeanInference(Estimates):
         panel = self._problem.panel
         if panel.design is None:
             raise ModelError("Marginal means need a model made from a formula.")
-        return Population(
-            panel.design,
-            panel.covariates,
-            panel.n_rows,
-            self._problem.covariate_mean,
-            panel.permutation,
-        )
+        return Population.of(self._problem, panel.design)
 
     def _means(
         self, factor: Any, by: Any, weights: str, at: Any, ddf: str | None, vcov: str | None

@@ -16,7 +16,8 @@ from longcov._data.levels import code_levels
 from longcov._data.table import require_finite
 from longcov._errors import DataError, ModelError, check_choice, first_few, warn
 from longcov._inference.coefficients import Coefficients, by_resampling, by_rubins_rules
-from longcov._inference.reference_grid import WEIGHTS, Population, ReferenceGrid
+from longcov._inference.population import Population
+from longcov._inference.reference_grid import WEIGHTS, ReferenceGrid
 from longcov._inference.wald import Question, t_columns
 from longcov._trial.analysis import Batch, Deletions, Study
 from longcov._trial.schedule import Schedule
@@ -126,7 +127,10 @@ class _Regression:
             )
         self._basis = basis = orthogonalise(x, x[:, :0], [])
         self.visits, self.q, self.residual_df = visits, x @ basis.inverse, len(x) - basis.rank
-        population = Population(design, seen, len(x), lambda name: np.mean(seen[name]))
+        self._aliased = np.array(design.names)[~basis.kept]
+        population = Population(
+            design, seen, np.arange(len(x)), lambda name: np.mean(seen[name]), arms=[trial.arm]
+        )
         self._grid = ReferenceGrid(population, [trial.arm], weights, {trial.arm: trial.arms})
 
     def loads(self, batch: Batch | Deletions) -> Floats:
@@ -134,7 +138,8 @@ class _Regression:
         rows = self._grid.rows(average=batch.average)[..., :-1]
         if not self._basis.estimable(rows.reshape(-1, rows.shape[2])).all():
             raise DataError(
-                "In the ANCOVA, a covariate or an empty cell is confounded with the arm."
+                "In the ANCOVA, a covariate or an empty cell is confounded with the arm.",
+                f"Leave out or merge what gives {first_few(self._aliased)}.",
             )
         rows, gram = rows @ self._basis.inverse, batch.sums(self.q, self.q)
         loads = rows @ np.linalg.pinv(gram, 1e-10, hermitian=True)
@@ -152,6 +157,7 @@ def _regressions(
     if trial.arm not in terms.columns:
         raise ModelError(f"The ANCOVA's formula, {formula!r}, needs the arm, {trial.arm!r}.")
     trial.require_known(terms.columns, "The ANCOVA")
+    trial.made_from_arm(terms.columns)  # It warns of any that cannot follow the arm.
     each = (code_levels(terms.read(trial.table, name))[0] for name in terms.columns)
     changes = any(np.ptp(codes.reshape(trial.y.shape), axis=1).any() for codes in each)
     groups = [[visit] for visit in visits] if changes else [visits]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,8 @@ from longcov._data.prepare import evaluate_response, prepare
 from longcov._data.roles import Roles
 from longcov._data.table import column, refuse_rows
 from longcov._data.times import TimeAxis, format_label, read_times
-from longcov._errors import DataError, ModelError, first_few, unknown
+from longcov._errors import DataError, ModelError, first_few, unknown, warn
+from longcov._inference.ready_made import Recipe, recipes
 from longcov._types import Flags, Floats, Ints
 
 
@@ -59,16 +60,50 @@ class Schedule:
     def in_arms(self, arm_of: Ints, names: Iterable[Hashable]) -> pd.DataFrame:
         """Return the table with each subject moved to the arm given.
 
-        Of the columns `names`, those that the arm settles move too, such as its dose or its code.
+        Of the columns `names`, those that were made from the arm move too, such as its dose or its
+        product with the week.
         """
-        visits, table = self.y.shape[1], self.table.copy(deep=False)
+        table, visits = self.table.copy(deep=False), self.y.shape[1]
+        if (arm_of == self.arm_of).all():
+            return table
         examples = np.unique(self.arm_of, return_index=True)[1] * visits
-        own, other = (examples[each].repeat(visits) for each in (self.arm_of, arm_of))
-        for name in {self.arm, *names}:
-            codes = pd.factorize(self.table[name])[0]
-            if (codes == codes[own]).all():
-                table[name] = self.table[name].array.take(other)
+        table[self.arm] = self.table[self.arm].array.take(examples[arm_of].repeat(visits))
+        for name, recipe in self.made_from_arm(names).items():
+            table[name] = recipe({each: column(table, each).array for each in recipe.parents})
         return table
+
+    def made_from_arm(self, names: Iterable[Hashable]) -> dict[Any, Recipe]:
+        """Return the recipe of each column made from the arm, and warn of others that seem so."""
+        names = [name for name in names if name not in (self.subject, self.response)]
+        own = {
+            name: column(self.table, name).array for name in [self.arm, *names, *self.axis.names]
+        }
+        subject = np.arange(len(self.y)).repeat(self.y.shape[1])
+        moved, left = dict[Any, Recipe](), dict.fromkeys(self._constant_in_an_arm(names))
+        for recipe in recipes(own, [self.arm], self.axis.names, subject):
+            is_parent = any(recipe.name in each.parents for each in moved.values())
+            if recipe.is_ambiguous or is_parent or moved.keys() & recipe.parents:
+                left[recipe.name] = None
+            else:
+                moved.setdefault(recipe.name, recipe)
+        for name in (name for name in left if name not in moved):
+            warn(
+                f"{name!r} seems to be made from the arm, but not in a way that is evident, so it "
+                "keeps its values when a subject is moved to another arm. If that is not meant, "
+                f"write it in the formula in terms of {self.arm!r}."
+            )
+        return moved
+
+    def _constant_in_an_arm(self, names: Iterable[Hashable]) -> Iterator[Hashable]:
+        """Yield the columns that vary in some arm, and are constant in one too large for chance."""
+        for name in names:
+            codes = code_levels(column(self.table, name))[0].reshape(self.y.shape)
+            arms = [codes[self.arm_of == j] for j in range(len(self.arms))]
+            for value, size in ((own[0, 0], len(own)) for own in arms if not np.ptp(own)):
+                if any(
+                    np.ptp(own) and (own == value).all(axis=1).mean() ** size < 1e-4 for own in arms
+                ):
+                    yield name
 
     def cells(self, flags: Flags) -> str:
         """Name the first few subjects and visits that are flagged."""

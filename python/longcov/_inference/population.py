@@ -1,0 +1,161 @@
+"""The rows over which means are averaged, and what they show of how the factors are related."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.formula.design import Design
+from longcov._data.levels import code_levels
+from longcov._inference.ready_made import Recipe, recipes
+from longcov._likelihood.problem import Problem
+from longcov._types import Floats, Ints
+
+
+class Nest(NamedTuple):
+    """Factors of which some lie within others, as sites do in regions."""
+
+    names: list[Any]
+    #: The factors that lie within another.
+    inner: set[Any]
+    #: A row of each cell that occurs, and its weight. Levels share their parent's equally.
+    rows: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The rows that a design was built from. A fit on Dask has none of them, but knows `mean`."""
+
+    design: Design
+    #: The formula's columns, and each row's subject.
+    columns: Mapping[str, Any]
+    subject: Ints
+    #: Gives the mean of a column.
+    mean: Callable[[str], float]
+    #: Each row's place among the caller's, if they were sorted.
+    order: Ints | None = None
+    #: Each row's time, if a subject's rows follow one another in its order.
+    time: Floats | None = None
+    #: Columns of randomised arms: factors even if they hold numbers, with none nested in them.
+    arms: Collection[Any] = ()
+    _recipes: dict[tuple[Any, ...], list[Recipe]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, design: Design) -> Population:
+        panel = problem.panel
+        if not problem.in_memory:
+            return cls(design, panel.covariates, np.arange(0), problem.covariate_mean)
+        time = panel.time[:, 0] if panel.axis.ordered and panel.time.shape[1] == 1 else None
+        rows = panel.covariates, panel.subject_of_row
+        return cls(design, *rows, problem.covariate_mean, panel.permutation, time)
+
+    @cached_property
+    def table(self) -> Mapping[str, Any]:
+        """The columns in the caller's order, in which alone a factor such as a rank is known."""
+        rows = slice(None) if self.order is None else np.argsort(self.order)
+        return {name: values[rows] for name, values in self.columns.items()}
+
+    def factor_codes(self, text: str) -> Ints:
+        """Each row's level of one of the design's factors."""
+        codes = self.design.factors[text].values(self.table, len(self.subject)).ravel().astype(int)
+        return codes if self.order is None else codes[self.order]
+
+    def is_factor(self, name: Any) -> bool:
+        covariates = self.design.covariates
+        return name in covariates.levels or name in covariates.flags or name in self.arms
+
+    def recipes(self, named: Iterable[Any]) -> list[Recipe]:
+        """The ways in which other columns follow from those `named`."""
+        if (key := tuple(name for name in named if name in self.columns)) not in self._recipes:
+            is_worth = len(self.subject) and len(key) < len(self.columns)
+            factors = [n for n in key if is_worth and (self.is_factor(n) or self._recurs(n))]
+            found = recipes(self.columns, factors, self.design.covariates.times, self.subject)
+            sound = (each for each in found if each.name not in key and not self._confounds(each))
+            self._recipes[key] = list(sound) if factors else []
+        return self._recipes[key]
+
+    def _confounds(self, recipe: Recipe) -> bool:
+        """Whether a column takes its parent's main effect, other than by grouping its levels."""
+        terms = [
+            self.design.columns_of(term) for term in self.design.terms.terms if not term.is_offset
+        ]
+        (parent, *others), levels = recipe.parents, self.design.covariates.levels
+        is_grouping = len(levels.get(recipe.name, recipe.examples)) < len(recipe.examples)
+        is_factor = self.is_factor(parent) or len(recipe.examples) == 2
+        is_main = {recipe.name} in terms and {parent} in terms
+        return is_main and is_factor and not (others or is_grouping)
+
+    def _recurs(self, name: Any) -> bool:
+        """Whether subjects share a numeric column's values, as they do a dose or a week."""
+        codes, levels = pd.factorize(self.columns[name])
+        return len(pd.unique(self.subject * len(levels) + codes)) >= 2 * len(levels)
+
+    def in_time_order(self, name: str, levels: pd.Index) -> pd.Index:
+        """Sort labels that name visits by their time, if their order is merely the alphabet's."""
+        covariates, labels = self.design.covariates, list(levels)
+        if self.time is None or name not in covariates.labelled - covariates.ordered:
+            return levels
+        codes, follows = self.columns[name].codes, np.diff(self.subject) == 0
+        if labels != sorted(labels, key=str) or not follows.any():
+            return levels
+        counts = np.bincount(codes, None, len(levels)).clip(1)
+        order = np.argsort(np.bincount(codes, self.time, len(levels)) / counts, kind="stable")
+        return levels[order] if (np.diff(np.argsort(order)[codes]) > 0)[follows].all() else levels
+
+    @cached_property
+    def nests(self) -> list[Nest]:
+        """Those among the formula's columns."""
+        names = [name for name in self.columns if self.is_factor(name) and name not in self.arms]
+        if not len(self.subject):
+            return []
+        terms = [self.design.columns_of(term) for term in self.design.terms.terms]
+        return self._nests({name: code_levels(self.columns[name])[0] for name in names}, terms)
+
+    def factor_nests(self) -> list[tuple[Nest, dict[str, Ints]]]:
+        """Those among the design's factors, each with its factors' levels in its cells."""
+        names = [text for text, each in self.design.factors.items() if each.levels is not None]
+        codes = {text: self.factor_codes(text) for text in names if len(self.subject)}
+        found = self._nests(codes, [set(term.factors) for term in self.design.terms.terms])
+        return [(nest, {text: codes[text][nest.rows] for text in nest.names}) for nest in found]
+
+    def _nests(self, codes: dict[Any, Ints], terms: list[set[str]]) -> list[Nest]:
+        """One factor lies within another if it settles that one, or the formula says so."""
+        parents: dict[Any, set[Any]] = {name: set() for name in codes}
+        for a, b in itertools.permutations([n for n in codes if codes[n].any()], 2):
+            is_said = {a in term for term in terms if b in term} == {True}
+            # Where labels recur, as sites 1 and 2 may in each region, only the formula tells.
+            is_said = is_said and any(a in term and b not in term for term in terms)
+            is_said = is_said and all(_settles(self.subject, codes[each]) for each in (a, b))
+            if (is_said or _settles(codes[b], codes[a])) and not _settles(codes[a], codes[b]):
+                parents[b].add(a)
+        families: list[set[Any]] = []
+        for own in ({name, *above} for name, above in parents.items() if above):
+            joined = own.union(*(each for each in families if each & own))
+            families = [*(each for each in families if not each & own), joined]
+        found = []
+        for family in families:
+            names = sorted(family, key=lambda name: (len(parents[name]), str(name)))
+            cells = pd.DataFrame({j: codes[name] for j, name in enumerate(names)}).drop_duplicates()
+            weights = np.full(len(cells), 1 / cells[0].nunique())
+            for j in range(1, len(names)):
+                weights /= cells.groupby(list(range(j)))[j].transform("nunique").to_numpy()
+            inner = {name for name in names if parents[name]}
+            found.append(Nest(names, inner, cells.index.to_numpy(), weights))
+        return found
+
+
+def _settles(first: Ints, second: Ints) -> bool:
+    """Whether rows that agree in the first codes agree in the second."""
+    example = np.zeros(int(first.max()) + 1, dtype=int)
+    for rows in (slice(None, None, 1 + len(first) // 500), slice(None)):  # Most fail on a few.
+        example[first[rows]] = second[rows]
+        if (example[first[rows]] != second[rows]).any():
+            return False
+    return True

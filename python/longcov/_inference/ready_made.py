@@ -1,0 +1,144 @@
+"""Columns that the user made from others, such as an arm's dose, or ``treated * week``.
+
+Such a column must follow when a subject is moved to another arm, or a mean is taken at another
+visit, as it would if the formula had made it. The table does not say how it was made, so that is
+found from its values: in each cell of one or two factors, it is constant, or a straight line in one
+other column.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcov._data.levels import code_levels, match_levels
+from longcov._types import Flags, Floats, Ints
+
+# The share of a column's sum of squares that a recipe may leave, as rounding to six digits does.
+_EXACT = 1e-11
+# Nearly every candidate fails on a few rows, which spares a pass over them all.
+_FIRST_ROWS = 500
+# A recipe holds by chance, unless this many more subjects' values bear it out than it has figures.
+_LEAST_EVIDENCE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How one column follows from its parents."""
+
+    name: Any
+    #: The levels of the factors that make the cells, and a row of each cell, or −1.
+    levels: dict[Any, pd.Index]
+    examples: Ints
+    columns: Mapping[Any, Any]
+    #: The column in which it is a straight line, if any, and its slope in each cell.
+    covariate: Any = None
+    slopes: Floats | None = None
+    #: Whether the covariate could as well have been made from this column.
+    is_ambiguous: bool = False
+
+    @property
+    def parents(self) -> list[Any]:
+        return [*self.levels, *([] if self.slopes is None else [self.covariate])]
+
+    def __call__(self, table: Mapping[Any, Any]) -> Any:
+        """Return the column where its parents are `table`'s; missing in a cell that had no rows."""
+        codes = [match_levels(str(name), table[name], each) for name, each in self.levels.items()]
+        cell = np.ravel_multi_index(codes, [len(each) for each in self.levels.values()])
+        rows, own = self.examples[cell], self.columns[self.name]
+        if self.slopes is None:
+            return pd.api.extensions.take(own, rows, allow_fill=True)
+        change = _numbers(table[self.covariate]) - _numbers(self.columns[self.covariate][rows])
+        return np.where(rows < 0, np.nan, _numbers(own[rows]) + self.slopes[cell] * change)
+
+
+def recipes(
+    columns: Mapping[Any, Any], factors: Collection[Any], times: Collection[Any], subject: Ints
+) -> Iterator[Recipe]:
+    """Yield the ways in which other columns follow from one of `factors`, the simplest first.
+
+    A second factor may be another of them, or one of `times`. No value may be missing.
+    """
+    seconds = [name for name in dict.fromkeys([*factors, *times]) if name in columns]
+    coded = {name: code_levels(columns[name]) for name in seconds}
+    names, step = list(columns), 1 + len(subject) // _FIRST_ROWS
+    some = np.column_stack([_numbers(columns[name][::step]) for name in names])
+    is_number = np.array([columns[name].dtype.kind in "fiub" for name in names])
+    is_line = is_number | [len(getattr(columns[name], "categories", ())) == 2 for name in names]
+    pairs = ((a, b) for a in factors for b in seconds[seconds.index(a) + 1 :])
+    for own in chain(((name,) for name in factors), pairs):
+        shape = [len(coded[name][1]) for name in own]
+        if (cells := math.prod(shape)) > len(subject):
+            continue
+        cell = np.ravel_multi_index([coded[name][0] for name in own], shape)
+        is_constant, follows = _relations(some, cell[::step])
+        is_free = ~np.isin(np.arange(len(names)), [names.index(name) for name in own])
+        follows &= np.outer(is_free & is_number, is_free & is_line & ~is_constant)
+        np.fill_diagonal(follows, False)
+        found: list[Any] = [(j, None) for j in np.flatnonzero(is_constant & is_free)]
+        for j, k in found + np.argwhere(follows & ~is_constant[:, None]).tolist():
+            y = _numbers(columns[names[j]])
+            x = 0 * y if k is None else _numbers(columns[names[k]])
+            if (slopes := _slopes(y, x, cell, cells)) is None:
+                continue
+            without = [coded[name][0] for name in own] if own[1:] else [0 * cell]
+            if not _is_borne_out(y, x, cell, without, subject, k is None and not own[1:]):
+                continue
+            # Of two columns that give each other, the product is the one with more values.
+            is_mutual = k is not None and _slopes(x, y, cell, cells) is not None
+            if (excess := len(np.unique(y)) - len(np.unique(x)) if is_mutual else 1) >= 0:
+                examples = np.full(cells, -1)
+                examples[cell] = np.arange(len(cell))
+                line: Any = () if k is None else (names[k], slopes, not excess)
+                levels = {name: coded[name][1] for name in own}
+                yield Recipe(names[j], levels, examples, columns, *line)
+
+
+def _numbers(values: Any) -> Floats:
+    if isinstance(values, pd.Categorical):
+        return values.codes.astype(float)
+    return np.asarray(values if values.dtype.kind in "fiub" else code_levels(values)[0], float)
+
+
+def _relations(values: Floats, cell: Ints) -> tuple[Flags, Flags]:
+    """Flag the columns that are constant in each cell, and those that are lines in each other."""
+    order = np.argsort(cell, kind="stable")
+    firsts = np.flatnonzero(np.diff(cell[order], prepend=-1))
+    values = values[order] - values[order[firsts]].repeat(np.diff(firsts, append=len(cell)), axis=0)
+    sums = np.add.reduceat(values[:, :, None] * values[:, None], firsts)
+    squares = np.diagonal(sums, axis1=1, axis2=2)
+    explained = sums**2 / np.where(squares > 0, squares, np.inf)[:, None]
+    total = squares.sum(axis=0)
+    return total == 0, total[:, None] - explained.sum(axis=0) <= 1e-6 * total[:, None]
+
+
+def _slopes(y: Floats, x: Floats, cell: Ints, cells: int) -> Floats | None:
+    """The slope of y on x in each cell, if those lines fit exactly."""
+    counts, total = np.bincount(cell, None, cells).clip(1), np.var(y) * len(y)
+    y, x = (each - (np.bincount(cell, each, cells) / counts)[cell] for each in (y, x))
+    squares = np.bincount(cell, x * x, cells)
+    is_spread = squares > _EXACT * squares.sum()
+    slopes = np.bincount(cell, x * y, cells) / np.where(is_spread, squares, np.inf)
+    return slopes if ((y - slopes[cell] * x) ** 2).sum() <= _EXACT * total else None
+
+
+def _is_borne_out(
+    y: Floats, x: Floats, cell: Ints, without: list[Ints], subject: Ints, is_plain: bool
+) -> bool:
+    """Whether an exact fit needs each of its factors, in cells where it is more than chance."""
+    rows = np.ones(len(y), dtype=bool)
+    if not is_plain:
+        cases = pd.DataFrame({"cell": cell, "x": x, "subject": subject}).drop_duplicates()
+        by_cell = cases.groupby("cell")["x"]
+        spare = by_cell.size() - by_cell.nunique().clip(upper=2)
+        if spare.sum() < _LEAST_EVIDENCE:
+            return False
+        rows = np.isin(cell, spare.index[spare > 0])
+    simpler = (_slopes(y[rows], x[rows], each[rows], int(each.max()) + 1) for each in without)
+    return bool(np.ptp(y[rows]) > 0) and all(each is None for each in simpler)
