@@ -64,3 +64,14 @@ def test_doomed_samples_stop_early():
     table.loc[39, "y"] = np.nan
     with pytest.raises(lc.DataError, match=r"of the first \d\d? bootstrap samples failed"):
         lc.impute("y ~ arm * C(t)", table, **ROLES, inference="multiple", max_failures=1, seed=1)
+
+
+def test_small_strata_are_named():
+    table = synthetic(40, 2).eval("site = id // 4")
+    with pytest.warns(UserWarning, match="strata of only about 2 subjects.* 29% too small"):
+        lc.impute(
+            "y ~ arm * C(t)", table, **ROLES, inference="bootstrap", strata="site", n=9, seed=1
+        )
+    fit = lc.fit("y ~ t", table.eval("few = id < 8"), subject="id", time="t", cov="cs", group="few")
+    with pytest.warns(UserWarning, match="strata of only about 8 subjects"):
+        lc.bootstrap(fit, 5, seed=1)

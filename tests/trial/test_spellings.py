@@ -65,3 +65,63 @@ def test_a_series_is_no_strategy_and_no_delta():
         impute(strategy=EVENTS["mixed"])
     with pytest.raises(lc.ModelError, match="must be a Delta"):
         impute().ancova(delta=pd.Series({"High": 2, "Low": 1}))
+
+
+TWO = DATA.assign(treated=1 * (DATA.arm != "Placebo"), male=1 * (DATA.sex == "M"))
+TWO = TWO.assign(sign=2 * TWO.treated - 1)
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        "treated * week",
+        "treated * baseline",
+        "dose * baseline * week",
+        "treated * (week > 4)",
+        "treated * male",
+        "sign * baseline",
+    ],
+)
+def test_a_ready_made_product_moves_with_the_arm(made):
+    data, rest = TWO.assign(product=TWO.eval(made)), "change ~ arm + visit + {} + baseline + male"
+    found, expected = (impute(data, rest.format(x), cov="cs") for x in ("product", f"I({made})"))
+    assert_allclose(found.completed().change, expected.completed().change, atol=1e-5)
+    for weights in ("counterfactual", "equal", "proportional") if "week" not in made else ():
+        tables = (
+            found.ancova(f"arm + {x} + baseline + male", weights) for x in ("product", f"I({made})")
+        )
+        assert_allclose(*tables, atol=1e-8)
+
+
+def test_a_code_may_stand_for_the_arm():
+    found, expected = (
+        impute(formula=f"change ~ {x} * visit", cov="cs") for x in ("C(dose)", "arm")
+    )
+    assert_allclose(found.ancova(), expected.ancova(), atol=1e-5)
+    assert_allclose(
+        found.ancova("arm + baseline + C(dose):baseline"), found.ancova("arm * baseline"), atol=1e-8
+    )
+    with pytest.raises(lc.DataError, match=r"confounded with the arm.*'dose'"):
+        found.ancova("arm + dose")
+
+
+def test_a_column_that_cannot_be_moved_is_named():
+    data = TWO.assign(product=TWO.treated * TWO.baseline**2)
+    with pytest.warns(UserWarning, match="'product' seems to be made from the arm"):
+        imputed = impute(data, "change ~ arm * visit + baseline + product", cov="cs")
+    with pytest.warns(UserWarning, match="'product' seems to be made from the arm"):
+        imputed.ancova("arm + product")
+
+
+@pytest.mark.parametrize("name", ["strategy", "STRATEGY", "assumption"])
+def test_the_default_strategy_does_not_overrule_a_column_in_silence(name):
+    events = EVENTS[["id", "visit"]].assign(**{name: EVENTS["mixed"]})
+    with pytest.warns(UserWarning, match=f"Pass strategy='{name}'"):
+        found = impute(events=events, cov="cs", strategy=None)
+    assert_allclose(found.ancova(), impute(events=events, cov="cs", strategy="j2r").ancova())
+
+
+@pytest.mark.parametrize("unused", [{"strata": "sex"}, {"max_failures": 0}])
+def test_the_jackknife_names_what_it_does_not_use(unused):
+    with pytest.warns(UserWarning, match=f"does not use {next(iter(unused))}"):
+        impute(cov="cs", **unused)

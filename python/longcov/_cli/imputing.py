@@ -46,7 +46,8 @@ def run_impute(options: Namespace) -> Output:
 
     results, effects, grids = {}, {}, {}
     for name, strategy in _strategies(typed, arguments["events"]).items():
-        results[name] = imputed = impute(cov=structures, strategy=strategy, **arguments)
+        chosen = strategy if options.strategy else None
+        results[name] = imputed = impute(cov=structures, strategy=chosen, **arguments)
         effects[name] = imputed.ancova(terms, delta=delta, **test, **given(options, "level"))
         if options.tipping:
             alpha = round(1 - (options.level or 0.95), 12)

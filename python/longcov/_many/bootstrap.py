@@ -20,7 +20,7 @@ from longcov._many.runner import cut, pieces, run_jobs
 from longcov._options import confidence_level, generator, whole_number
 from longcov._report import Report
 from longcov._results.fit import Fit
-from longcov._types import Floats
+from longcov._types import Floats, Ints
 
 MAX_REFITS = 1_000_000
 
@@ -127,6 +127,8 @@ def bootstrap(
     -----
     ConvergenceWarning
         If any refit failed.
+    UserWarning
+        If a group has fewer than 10 subjects or clusters to draw from.
     """
     estimate = estimate_of(fit)
     check_choice("kind of bootstrap", kind, ("subject", "parametric"))
@@ -138,6 +140,10 @@ def bootstrap(
     if kind == "subject" and not panel.unit_of_subject.any():
         unit = "subject" if panel.clusters is None else "cluster"
         raise ModelError(f"One {unit} cannot be resampled.", "Use kind='parametric'.")
+    if kind == "subject":
+        units = "subjects" if panel.clusters is None else "clusters"
+        sizes = [np.array([len(each)]) for each in unit_strata(panel)]
+        warn_of_small_strata(sizes, units, "Use kind='parametric', or a sandwich with vcov='CR2'.")
     # The core's threads share plain refits; a statistic in Python needs processes.
     in_core = statistic is None and executor is None
     work = _Work(Refitter(estimate, threads if in_core else 1), kind, statistic)
@@ -170,6 +176,19 @@ def bootstrap(
         )
     table = pd.DataFrame(draws, columns=estimates.index)
     return Bootstrap(table, estimates, pd.Series(failures, dtype=object), kind)
+
+
+def warn_of_small_strata(groups: list[Ints], units: str, remedy: str) -> None:
+    """Warn if some group's strata, of these sizes, are so small that its variance falls by 10%.
+
+    Drawing m units from m shrinks the variance of their mean by (m − 1) / m.
+    """
+    size = min(sizes.sum() / np.count_nonzero(sizes) for sizes in groups)
+    if size < 10:
+        warn(
+            f"Samples are drawn within strata of only about {size:.2g} {units}, so standard errors "
+            f"may be {1 - np.sqrt(1 - 1 / size):.0%} too small, or more. " + remedy
+        )
 
 
 @dataclass(frozen=True, eq=False)

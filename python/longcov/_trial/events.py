@@ -12,7 +12,7 @@ import pandas as pd
 from longcov._data.levels import match_levels
 from longcov._data.table import EXACT_IN_FLOAT, as_frame, column, parse_numbers, refuse_rows
 from longcov._data.times import format_label
-from longcov._errors import DataError, ModelError, first_few, option, unknown
+from longcov._errors import DataError, ModelError, first_few, option, unknown, warn
 from longcov._trial.schedule import Schedule
 from longcov._types import Flags, Ints
 
@@ -44,6 +44,10 @@ class Events:
 
 def read_events(trial: Schedule, events: Any, strategy: Any) -> Events:
     """Read a table of events, or take each drop-out for one."""
+    if strategy is None:
+        strategy = "j2r"
+        if not isinstance(events, str | None):
+            _warn_of_strategies(as_frame(events))
     if not pd.api.types.is_hashable(strategy):
         raise ModelError("strategy must be the name of one, or the name of a column of events.")
     (subjects, visits), named = trial.y.shape, _NUMBERS.get(str(strategy).lower())
@@ -84,6 +88,26 @@ def read_events(trial: Schedule, events: Any, strategy: Any) -> Events:
             "Give such subjects another strategy, in a column of events.",
         )
     return Events(before, numbers, np.arange(visits) >= before[:, None])
+
+
+def _warn_of_strategies(frame: pd.DataFrame) -> None:
+    """Say if the default, jump to reference, overrules a column of strategies."""
+    given = {
+        name: {_NUMBERS.get(str(each).strip().lower()) for each in values.dropna().tolist()}
+        for name, values in frame.select_dtypes(exclude="number").items()
+    }
+    named = [name for name in given if "strateg" in str(name).lower()]
+    # Of several columns of strategies, none is evidently the one meant.
+    found = named or [name for name, own in given.items() if own and None not in own]
+    if (named or len(found) == 1) and given[found[0]] - {J2R}:
+        warn(
+            f"Every event is taken as jump to reference, though events has strategies in "
+            f"{found[0]!r}. Pass "
+            + option("strategy", found[0])
+            + " to use them, or "
+            + option("strategy", "j2r")
+            + " if this is meant."
+        )
 
 
 def _cells(trial: Schedule, frame: pd.DataFrame) -> tuple[Ints, Ints]:

@@ -17,11 +17,11 @@ from longcov._data.prepare import BoundModel
 from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
 from longcov._data.table import as_frame
-from longcov._errors import DataError, ModelError, check_choice, first_few, option
+from longcov._errors import DataError, ModelError, check_choice, first_few, option, warn
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.fallback import first_that_converges, listed_options
 from longcov._likelihood.problem import Options, Problem
-from longcov._many.bootstrap import MAX_REFITS
+from longcov._many.bootstrap import MAX_REFITS, warn_of_small_strata
 from longcov._model import posed
 from longcov._options import generator, whole_number
 from longcov._results.notes import failure_note
@@ -46,7 +46,7 @@ def impute(
     cov: Structure | str | Sequence[Structure | str] = "un",
     reference: Any = None,
     events: Any = None,
-    strategy: str = "j2r",
+    strategy: str | None = None,
     inference: str = "jackknife",
     n: int | None = None,
     seed: int | np.random.Generator | None = None,
@@ -73,9 +73,10 @@ def impute(
         A row for each subject who had an intercurrent event, with the `subject` and the first
         `time` that it affects. "dropout" puts one after each subject's last response. Every other
         gap is missing at random.
-    strategy : str, default "j2r"
+    strategy : str, optional
         What follows an event: "mar", "j2r" (jump to reference), "cr" (copy reference), "cir" (copy
         increments in reference) or "lmcf" (last mean carried forward). Or a column of `events`.
+        The default is "j2r", with a warning if `events` has a column of other strategies.
     inference : {"jackknife", "anchored", "bootstrap", "multiple"}, default "jackknife"
         The first three impute conditional means. "multiple" draws imputations from fits to
         bootstrap samples, and pools them by Rubin's rules. See `Imputation.standard_error`.
@@ -86,7 +87,8 @@ def impute(
     group : str, optional
         Pass the arm's column for a covariance in each arm.
     strata : str or list of str, optional
-        Columns within whose levels samples are drawn, besides the arm.
+        Columns within whose levels samples are drawn, besides the arm. Small strata make the
+        standard errors too small, and get a warning.
     max_failures : int, optional
         How many samples may fail and be replaced; by default, 1% of `n`.
     threads, executor
@@ -114,6 +116,10 @@ def impute(
         )
     if max_failures is not None:
         whole_number(option("max_failures"), max_failures, 0)
+    strata = strata if isinstance(strata, list | tuple) else [] if strata is None else [strata]
+    for name, is_given in (("strata", strata), ("max_failures", max_failures is not None)):
+        if is_given and n is None:
+            warn("The jackknife draws no samples, so it does not use " + option(name) + ".")
     roles = Roles(subject, time, group)
     if len(roles.times) > 1:
         raise ModelError("Imputation needs one column of visits.")
@@ -171,7 +177,8 @@ def _poser(
     model = BoundModel.of(formula, replace(roles, covariates=reads), table)
     needed = [name for terms in (model.mean, *model.sites.values()) for name in terms.columns]
     trial.require_known(needed, "Imputation")
-    if events.uses_reference.any() and trial.arm not in model.mean.columns:
+    mean = model.mean.columns
+    if events.uses_reference.any() and trial.arm not in mean and not trial.made_from_arm(mean):
         raise ModelError(f"The formula lacks the arm, {trial.arm!r}, so no mean has a reference.")
     return partial(posed, formula, table, roles)
 
@@ -191,7 +198,8 @@ def _refuse_undetermined(estimate: Estimate, trial: Schedule, filler: Filler, dr
 
 
 def _strata(trial: Schedule, names: Any) -> list[Ints]:
-    names = names if isinstance(names, list | tuple) else [] if names is None else [names]
     keys = np.transpose([trial.arm_of, *(trial.by_subject(name, "A stratum") for name in names)])
     stratum = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    drawn = [np.bincount(stratum[trial.arm_of == arm]) for arm in range(len(trial.arms))]
+    warn_of_small_strata(drawn, "subjects", "Use fewer strata, or the jackknife.")
     return [np.flatnonzero(stratum == each) for each in range(stratum.max() + 1)]
