@@ -10,7 +10,7 @@ from longcov._cli import terminal
 from longcov._cli.arguments import UsageError, parse
 from longcov._cli.commands import COMMANDS
 from longcov._cli.wording import reworded
-from longcov._errors import DataError, ModelError
+from longcov._errors import DataError, ModelError, warn
 
 BAD_INPUT, BAD_USAGE, NOT_CONVERGED = 1, 2, 3
 # What a shell reports for a program that a signal ended.
@@ -20,8 +20,12 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     try:
-        with terminal.plain_warnings():
-            return _run(argv)
+        with terminal.plain_warnings() as failures:
+            status = _run(argv)
+        # A command reports its own fit's failure, but not that of a refit or of a sample.
+        for failure in dict.fromkeys(failures) if status != NOT_CONVERGED else ():
+            terminal.say("warning", failure)
+        return status
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)
     except BrokenPipeError:
@@ -53,6 +57,8 @@ def _run(argv: Sequence[str] | None) -> int:
             write()
     finally:
         terminal.show(outcome.text)
+    for flag in getattr(options, "replaced", ()):
+        warn(f"{flag} is given more than once, and only the last is used.")
     return _fail(outcome.failure, NOT_CONVERGED) if outcome.failure else 0
 
 

@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import io
 import os
+import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -13,7 +14,8 @@ import longcov
 from longcov._cli import groups
 from longcov._cli.wording import flag
 
-_STRUCTURES = "such as un, 'ar(1)', 'AD(2)' or 'SAD(variance=PolynomialVariance(1))'"
+# Double quotes work in every shell. Windows's cmd.exe hands single ones to the program.
+_STRUCTURES = 'such as un, "ar(1)", "AD(2)" or "SAD(variance=PolynomialVariance(1))"'
 _FIRST = f"the covariance structure, {_STRUCTURES}; of several, the first that converges is used"
 _PICTURES = "profiles, variances, correlations and the variogram"
 
@@ -33,13 +35,25 @@ class UsageError(Exception):
     """The arguments do not make a command."""
 
 
+class _Store(argparse.Action):
+    """Keeps the last value of a flag that takes one, and notes if that replaces another."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, typed: str | None = None) -> None:
+        if typed and vars(options).setdefault("first", {}).setdefault(typed, value) != value:
+            vars(options).setdefault("replaced", []).append(typed)
+        setattr(options, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when another option is added.
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", None, _Store)
 
     def error(self, message: str) -> NoReturn:
         stop = "" if message.endswith((".", "?")) else "."
+        if re.match(r"unrecognized arguments: [^']*'( |$)", message):
+            stop = ". If your shell does not take single quotes, use double ones."
         raise UsageError(f"{message[:1].upper()}{message[1:]}{stop} See: {self.prog} -h")
 
 
@@ -65,6 +79,7 @@ def _check_model(options: argparse.Namespace) -> None:
             hint = f"See: longcov {options.command} -h"
             raise UsageError(f"The following arguments are required: FILE. {hint}")
         options.file = options.cov.pop()
+    options.cov = [each[1:-1] if re.fullmatch("'.*'", each) else each for each in options.cov]
     if options.subject is None and not options.wide:
         raise UsageError("Name the column of subjects with --subject.")
     if options.times and not options.wide:

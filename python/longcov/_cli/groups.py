@@ -27,7 +27,7 @@ def add_model(parser: ArgumentParser, **cov: Any) -> Any:
         "--formula",
         required=True,
         metavar="F",
-        help="the mean, such as 'y ~ arm * visit'; it is Python code, so use only one you trust",
+        help='the mean, such as "y ~ arm * visit"; it is Python code, so use only one you trust',
     )
     add("--subject", metavar="S", help="the column that identifies subjects")
     add(
@@ -54,12 +54,13 @@ def add_model(parser: ArgumentParser, **cov: Any) -> Any:
 def add_fitting(group: Any) -> None:
     """Add the options of a fit that an imputation does not have."""
     add = group.add_argument
-    add("--weights", metavar="COLUMN", help="each weight divides its row's residual variance")
+    meaning = "precisions, not sampling weights: each divides its row's residual variance"
+    add("--weights", metavar="COLUMN", help=meaning)
     add(
         "--random",
         metavar="TERMS",
-        help="random effects per subject, such as 1 or '1 + years'; uncorrelated ones, as "
-        "'Diagonal(1 + years)'",
+        help='random effects per subject, such as 1 or "1 + years"; uncorrelated ones, as '
+        '"Diagonal(1 + years)"',
     )
     add("--cluster", metavar="COLUMN", help="the centres or other clusters in which subjects lie")
     add("--cluster-random", metavar="TERMS", help="random effects per cluster, as for --random")
@@ -85,7 +86,7 @@ def add_tables(parser: ArgumentParser) -> None:
         action="extend",
         type=flags.named_values,
         metavar="COLUMN=X",
-        help="hold a column at this number or label; may be repeated",
+        help="hold a column at this number or label; repeat it for other columns or values",
     )
     add_choice(group, "--mean-weights", WEIGHTS[1:], "how other factors are averaged", False)
     add("--reference", metavar="LEVEL", help="compare each other level with this one alone")
@@ -141,7 +142,7 @@ def add_imputation(parser: ArgumentParser) -> None:
 
     group = parser.add_argument_group("the analysis")
     add = group.add_argument
-    add("--ancova", metavar="TERMS", help="each visit's regression, such as 'arm + baseline'")
+    add("--ancova", metavar="TERMS", help='the regression by visit, such as "arm + baseline"')
     add_choice(group, "--mean-weights", WEIGHTS, "how an arm's mean is averaged", False)
     _add_question(group)
     add("--percentile", action="store_true", help="take limits from a bootstrap's own quantiles")
@@ -160,7 +161,7 @@ def add_imputation(parser: ArgumentParser) -> None:
         help="test one effect over a range of deltas, or a list a,b,c; repeat it for a grid",
     )
     add("--tipping-visit", metavar="VISIT", help="that effect's visit; by default, the last")
-    add("--tipping-term", metavar="TERM", help="that effect, such as 'Active - Placebo'")
+    add("--tipping-term", metavar="TERM", help='that effect, such as "Active - Placebo"')
     add("--after-event", action="store_true", help="add deltas only from a subject's event on")
     for flag in ("--step", "--lag"):
         meaning = "a number for each visit, for a delta that grows from the event on"
@@ -185,7 +186,7 @@ def add_reading(parser: ArgumentParser) -> None:
         "--wide",
         action="append",
         metavar="[NAME=]COLUMNS",
-        help="the visits' columns, as a prefix, a pattern such as '*_score', or a list a,b,c; they "
+        help='a column per visit, as a prefix, a pattern such as "*_score", or a list a,b,c; they '
         "become the column NAME, by default the response; repeat it for several measures",
     )
     wide.add_argument(

@@ -75,9 +75,11 @@ def _tables(fit: Fit, options: Namespace) -> dict[str, pd.DataFrame]:
     def spelled(names: list[str] | None) -> list[str]:
         return [find(name, columns) or name for name in names or ()]
 
-    at = dict(options.at or ())
+    at: dict[str, list[Any]] = {}
+    for name, value in options.at or ():
+        at.setdefault(spelled([name])[0], []).append(value)
     grid = given(options, "ddf", "vcov", "level", "mean_weights")
-    grid |= {"by": spelled(options.by), "at": dict(zip(spelled([*at]), at.values(), strict=True))}
+    grid |= {"by": spelled(options.by), "at": {k: v if v[1:] else v[0] for k, v in at.items()}}
     tables = {}
     if options.anova:
         tables["anova"] = fit.anova(**given(options, "ddf", "vcov"))

@@ -24,7 +24,7 @@ from longcov._data.readers import FITTED, ModelMatrix
 from longcov._data.reshape import is_like, to_long
 from longcov._data.roles import Diagonal
 from longcov._data.table import column, is_categorical, parse_numbers
-from longcov._errors import DataError, first_few
+from longcov._errors import DataError, first_few, warn
 from longcov._files.options import ReadOptions
 from longcov._files.read import read_file
 
@@ -80,6 +80,9 @@ def prepared(options: Namespace, structures: Sequence[Structure]) -> Prepared:
 def fit_arguments(options: Namespace, structures: Sequence[Structure]) -> dict[str, Any]:
     """Return the arguments of `fit` that make the model, but the structure."""
     values = {name: dict(getattr(options, name) or ()) for name in ("fixed", "start")}
+    for name, kept in values.items():
+        if lost := {key for key, value in getattr(options, name) or () if kept[key] != value}:
+            warn(f"--{name} gives {first_few(lost)} more than once, and only the last is used.")
     return prepared(options, structures).arguments | values | {"optimizer": options.optimizer}
 
 

@@ -38,12 +38,19 @@ def say(kind: str, message: str) -> None:
 
 
 @contextlib.contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Show each distinct warning as one line. Commands report a failure to converge themselves."""
+def plain_warnings() -> Iterator[list[str]]:
+    """Show each distinct warning as one line, but collect those of failures to converge.
+
+    The command owns its process, so it may change the filters.
+    """
     seen: set[str] = set()
+    failures: list[str] = []
 
     def report(message: Warning | str, *_: Any, **__: Any) -> None:
         text = reworded(message)
+        if isinstance(message, ConvergenceWarning):
+            failures.append(text)
+            return
         if re.match(r"Glyph \d+ .* missing from", text):  # matplotlib warns of every letter.
             text = (
                 "The plot's font lacks some letters of the labels. Set font.family in matplotlibrc."
@@ -56,9 +63,8 @@ def plain_warnings() -> Iterator[None]:
         warnings.simplefilter("ignore")
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("always", category)
-        warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.showwarning = report
-        yield
+        yield failures
 
 
 def _write(stream: TextIO | None, text: str) -> None:
