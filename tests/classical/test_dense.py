@@ -10,6 +10,8 @@ from scipy import linalg, stats
 
 import longcov as lc
 
+pytestmark = pytest.mark.filterwarnings("ignore:These are large-sample tests")
+
 ROLES = {"subject": "id", "time": "visit"}
 SEEDS = st.integers(0, 10**6)
 F_COLUMNS = ["F", "num_df", "den_df", "p"]

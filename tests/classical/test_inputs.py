@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import longcov as lc
 from longcov import classical
 
+pytestmark = pytest.mark.filterwarnings("ignore:These are large-sample tests")
+
 ROLES = {"subject": "id", "time": "visit"}
 covariate_tests = partial(classical.covariate_tests, covariate="dose")
 TABLES = [
@@ -101,11 +103,10 @@ def test_incomplete_subjects_are_left_out_and_counted(test):
     table.loc[(table["id"] == 2) | (table.index == 4), "y"] = np.nan
     with pytest.warns(UserWarning, match=r"left out 3 of 24 subjects.*longcov\.fit") as caught:
         result = test("y ~ arm", table.drop(index=1), **ROLES)
-    assert [each.filename for each in caught] == [__file__]
-    assert note(result) == str(caught[0].message)
+    assert {each.filename for each in caught} == {__file__}
     whole = test("y ~ arm", table.query("id > 2"), **ROLES)
     assert_allclose(figures(result), figures(whole))
-    assert note(whole) == ""
+    assert note(result) == f"{note(whole)} {caught[-1].message}".strip()
 
 
 def test_a_missing_covariate_makes_a_subject_incomplete():
@@ -185,6 +186,7 @@ def test_one_visit_or_a_response_that_never_changes_is_refused(test):
 
 
 @each_of(TESTS[1:])
+@pytest.mark.filterwarnings("ignore:Both tests need more")
 def test_too_few_subjects_for_a_covariance_says_how_many_will_do(test):
     with pytest.raises(lc.DataError, match=r"needs at least \d+") as caught:
         test("y ~ arm", trial(6, 5), **ROLES)

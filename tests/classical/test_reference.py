@@ -107,12 +107,13 @@ def test_rotavirus_mardia(scale, response):
 @pytest.fixture(scope="module")
 def renin_tables():
     sheep, roles = lc.datasets.load("renin"), {"subject": "subject", "time": "time"}
-    return {
-        average: lc.classical.covariate_tests(
-            "PRA ~ group", sheep, **roles, covariate="MAP", average=average
-        )
-        for average in (False, True)
-    }
+    with pytest.warns(UserWarning, match="with 16 subjects p is too small"):
+        return {
+            average: lc.classical.covariate_tests(
+                "PRA ~ group", sheep, **roles, covariate="MAP", average=average
+            )
+            for average in (False, True)
+        }
 
 
 def fit_renin(mean):

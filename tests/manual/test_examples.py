@@ -43,6 +43,7 @@ def test_only_the_last_digit_may_differ():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.filterwarnings("ignore:These are large-sample tests")  # The page says so.
 def test_a_page_of_the_manual(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

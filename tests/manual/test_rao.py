@@ -13,8 +13,9 @@ PAGE = (Path(__file__).parents[2] / "docs/papers/rao.md").read_text(encoding="ut
 @pytest.fixture(scope="module")
 def run():
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
-        exec(block, names)
+    with pytest.warns(UserWarning, match="These are large-sample tests"):
+        for block in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
+            exec(block, names)
     return names
 
 
@@ -60,6 +61,7 @@ def test_table_of_unbalanced_fits(run):
         check(quoted("V")[cov], [fit.theta["rho"], fit.llf, fit.anova()["p"].iloc[-1]])
 
 
+@pytest.mark.filterwarnings("ignore:These are large-sample tests")
 def test_figures_in_the_text(run):
     sheep, roles = run["sheep"], {"subject": "subject", "time": "time", "covariate": "MAP"}
     mean = lc.classical.covariate_tests("PRA ~ group", sheep, **roles, average=True).loc["time"]

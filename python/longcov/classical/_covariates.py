@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from longcov._covariance.unstructured import Unstructured
+from longcov._covariance.visits import MAX_PARAMETERS
 from longcov._data.basis import data_factor, independent_columns
 from longcov._data.formula.factor import MAX_COLUMNS
-from longcov._errors import DataError, ModelError, check_choice, first_few
+from longcov._errors import DataError, ModelError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
 from longcov._inference.multivariate import f_row
 from longcov._types import Floats
@@ -29,6 +30,8 @@ from longcov.classical._regression import (
 
 # With fewer subjects per coefficient than this, a second start guards against a lower maximum.
 _AMPLE = 10
+# At these excesses, a test at the 5% level rejects about 7% and 11% of true hypotheses.
+_TOO_SMALL, _FAR_TOO_SMALL = 0.1, 0.2
 
 
 def covariate_tests(
@@ -84,6 +87,7 @@ def covariate_tests(
     return complete.table(
         {name: {} if null is None else _row(full, null) for name, null in nulls.items()},
         failure(full, *filter(None, nulls.values())),
+        model.caution(),
         llf=float(full.llf),
         coefficients=model.coefficients(full),
         covariance=subject_matrix(full).tolist(),
@@ -122,10 +126,25 @@ class _Model:
                 f"covariate_tests would have {self.size} coefficients, {self._width} at each "
                 f"visit; the limit is {MAX_COLUMNS}. Use fewer terms, covariates or visits."
             )
+        if t * (t + 1) // 2 > MAX_PARAMETERS:
+            raise DataError(f"covariate_tests takes at most 50 visits, and there are {t}.")
         self._refuse_aliased(z)
         self._require_maximum(z)
         columns = np.concatenate([np.repeat(regression.q[:, None], t, axis=1), z], axis=2)
         self._x = (columns[..., None] * np.eye(t)[:, None]).reshape(n * t, self.size)
+
+    def caution(self) -> str:
+        """Say if the subjects are too few for a chi-square, and warn if they are far too few."""
+        n, t, _ = self._data.shape
+        # Bartlett's correction would shrink the statistic by about this share.
+        excess = (self._width + t / 2) / n
+        note = (
+            f"These are large-sample tests, and with {n} subjects p is too small. longcov.fit with "
+            "Kenward-Roger's df suits a small sample."
+        )
+        if excess > _FAR_TOO_SMALL:
+            warn(note)
+        return note * (excess > _TOO_SMALL)
 
     def hypotheses(self, average: bool) -> dict[str, Floats]:
         """Return each hypothesis as independent rows over the coefficients."""

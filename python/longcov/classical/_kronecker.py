@@ -75,8 +75,12 @@ def type_h_test(formula: str, data: Any, *, subject: Hashable, time: Hashable) -
         "epsilon": box_epsilon(free.v),
     }
     name = "Type H likelihood ratio, chi-square"
+    result = spherical_test(name, statistic, t - 1, details=details)
+    if scaled.p - result.p > max(0.1 * result.p, 1e-4):
+        note = f"With so few subjects p is too small; the scaled p is {scaled.p:.3g}."
+        result = replace(result, note=note)
     complete.warn()
-    return complete.noted(spherical_test(name, statistic, t - 1, details=details))
+    return complete.noted(result)
 
 
 def kronecker_manova(
@@ -155,7 +159,8 @@ def fit_structure(fit: Regression, structure: Structure) -> Separable:
         raise ModelError(f"{structure!r} differs between subjects, so it has no Kronecker form.")
     if structure.variance_function.by_visit:
         fit.require_variance_at_each_visit()
-    if structure.linear_in == "stored" and not structure.nugget:  # Every entry is a parameter.
+    is_whole = structure.linear_in == "stored" and structure.orders(fit.data.shape[1]) is not None
+    if is_whole and not structure.nugget:  # Every entry is a parameter.
         return fit_unstructured(fit, fit.residuals)
     data, p = fit.data, fit.data.shape[2]
     panel = replace(balanced_panel(data, fit.residuals), sites=data.panel.sites.only(()))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from longcov._errors import warn
 from longcov._inference.test_result import TestResult, chi_square_test
 from longcov.classical._complete import complete_subjects
 from longcov.classical._regression import Regression
@@ -69,5 +70,9 @@ def mardia(formula: str, data: Any, *, subject: Hashable, time: Hashable) -> Mar
     )
     p = float(2 * special.ndtr(-abs(z)))
     kurtosis = TestResult("Mardia's kurtosis, z", z, math.inf, math.inf, p, {"b2": b2})
+    if d * (d + 2) > 4 * n:  # Under normality, z then has a mean below −1.4.
+        note = f"Both tests need more than {n:,} subjects for {d:,} values each. Do not trust p."
+        warn(note)
+        skewness, kurtosis = replace(skewness, note=note), replace(kurtosis, note=note)
     complete.warn()
     return Mardia(complete.noted(skewness), complete.noted(kurtosis))
