@@ -129,8 +129,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except Exception as error:  # A broken installation may raise anything.
-        absent = isinstance(error, ModuleNotFoundError) and not sys.modules.get(package)
-        if absent and getattr(error, "name", None) in (package, module):
+        if isinstance(error, ModuleNotFoundError) and error.name in (package, module):
             raise ImportError(
                 f'This needs {package}. Install it with: pip install ".[{extra}]" '
                 "in longcov's source folder."

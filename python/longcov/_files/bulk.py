@@ -17,7 +17,7 @@ from longcov._errors import DataError
 from longcov._files.cells import assemble, report_errors, text_columns, typed
 from longcov._files.column import TextColumn
 from longcov._files.layout import ERRORS, MISSING, Row, column_names, is_footer, is_units
-from longcov._files.numbers import decimal_mark
+from longcov._files.numbers import decimal_mark, may_be_ids
 from longcov._files.options import ReadOptions
 
 _BLOCK_BYTES = 1 << 18
@@ -45,7 +45,7 @@ def read_in_bulk(
         padded = _has_padded_number(body, sep)
         numeric = [i for i, column in enumerate(sample) if _is_plain(column, mark, padded)]
         cells = _parse(body, sep, mark, len(names), numeric)
-        numeric, guessed = [i for i in numeric if _is_exact(cells[i])], numeric
+        numeric, guessed = [i for i in numeric if _is_exact(cells[i], sample[i])], numeric
         if numeric != guessed:
             cells = _parse(body, sep, mark, len(names), numeric)
         if len(cells) != len(lines):
@@ -115,11 +115,11 @@ def _is_plain(column: TextColumn, mark: str, padded: bool) -> bool:
     )
 
 
-def _is_exact(values: pd.Series) -> bool:
-    """Whether pandas made numbers of a column, without rounding long IDs."""
+def _is_exact(values: pd.Series, first: TextColumn) -> bool:
+    """Whether pandas made numbers of a column, without rounding long IDs or merging others."""
     if values.dtype.kind != "f":
         return values.dtype.kind == "i"
-    return not (values.abs() >= 2**53).any()
+    return not ((values.abs() >= 2**53).any() or may_be_ids(first))
 
 
 def _has_padded_number(body: bytes, sep: str) -> bool:

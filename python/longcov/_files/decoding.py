@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import importlib
 import io
 import re
+from contextlib import suppress
 
 from longcov._errors import DataError, option, warn
 
@@ -34,6 +36,19 @@ _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])"
     rb"|[\xc2-\xc5][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
 )
+_FOREIGN = {
+    rb"RD[ABX][23]\n|[XB]\n\0*[\2\3]\0|A\r?\n[23]\r?\n\d+\r?\n": (
+        "an R data file (.rds or .RData)",
+        "In R, save its table with write.csv(), or arrow::write_parquet() to keep its factors.",
+    ),
+    rb"\x80[\2-\5][\x95c}\]]": ("a Python pickle", "Save its table with to_parquet()."),
+    rb"ARROW1\0|FEA1": ("a Feather or Arrow file", "Save its table as Parquet."),
+    rb"SQLite format 3\0": ("an SQLite database", "Export the table as CSV."),
+    rb"\x89HDF\r\n|MATLAB \d\.\d MAT|\x93NUMPY": ("a file of arrays", "Save the table as CSV."),
+    rb"%PDF-\d": ("a PDF document", "Ask for the table as CSV or Excel."),
+    rb"PK\x03\x04.{26}fit\.json": ("a saved fit", "Open it with longcov.load, or longcov report."),
+    rb"version https://git-lfs": ("a Git LFS pointer", "Fetch the table with: git lfs pull"),
+}
 
 
 def unpack(raw: bytes) -> bytes:
@@ -52,6 +67,7 @@ def unpack(raw: bytes) -> bytes:
             size = content.tell()
             content.seek(0)
             raw = content.read(size)
+    _refuse_foreign(raw)
     if _STILL_PACKED.match(raw):
         raise DataError(
             "The file is an archive, or is compressed in another way than once by gzip.",
@@ -60,9 +76,25 @@ def unpack(raw: bytes) -> bytes:
     return raw
 
 
+def _refuse_foreign(raw: bytes) -> None:
+    """Name a file that holds data in a form that is not read. R also packs with bzip2 and xz."""
+    head = raw[:_PROBE]
+    for start, module in ((b"BZh", "bz2"), (b"\xfd7zXZ", "lzma")):
+        if raw.startswith(start):
+            with suppress(
+                Exception
+            ):  # Either module may be absent, and the file is refused anyway.
+                head = importlib.import_module(module).open(io.BytesIO(raw)).read(64)
+    for pattern, (kind, remedy) in _FOREIGN.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise DataError(f"The file is {kind}, which is not read as a table.", remedy)
+
+
 def decode(raw: bytes, encoding: str | None) -> str:
     """Return the file's text, with plain line ends and no padding characters."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if marked and encoding and not codecs.lookup(encoding).name.startswith(marked):
+        warn(option("encoding", encoding) + f" is not used: the file is marked as {marked}.")
     known = marked or encoding or _unmarked_utf16(raw[:_PROBE])
     try:
         text = raw.decode(known or "utf-8")

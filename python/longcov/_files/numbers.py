@@ -10,14 +10,25 @@ import pandas as pd
 
 from longcov._errors import DataError, option, warn
 from longcov._files.column import TextColumn
+from longcov._types import Floats
 
 _OTHER = {".": ",", ",": "."}
 # Not NFKC, which would turn 10² into 102.
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，＋－−’", "0123456789.,+--'")
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# A site and a patient, as in 3.10; or a plate and a well, as in 12E4.
+_TWO_PARTS = re.compile(r"[0-9]+([.,]|[Ee])[1-9][0-9]*")
+_NAMES_IDS = re.compile(
+    r"(?i:(.*[\W_])?id|(u?subj|patient|participant).*|pat_?(id|no))|.*[a-z]I[Dd]"
+)
 _EXACT_IN_FLOAT = 2**53
 _INT64_DIGITS = 19
+_STAYS_TEXT = (
+    ", so it stays text, which keeps IDs apart. In a formula's mean it would be a factor: if these "
+    "are one number, write them alike."
+)
+_ONE_NUMBER = ", which were read as one number. If they are IDs, put a letter before each."
 
 
 def _grammar(mark: str) -> re.Pattern[str]:
@@ -99,9 +110,12 @@ def read_numbers(column: TextColumn, mark: str) -> pd.Series:
         for level, fit in zip(column.levels, fits, strict=True)
     ]
     if not all(fits):  # Its numbers are respelled, so that a fit names the words alone.
+        _warn_of_other_mark(column, fits, mark)
         return column.expand(cells)
     if not cells or not all(map(_WHOLE.fullmatch, cells)):
-        return column.expand(np.array(list(map(float, cells))))
+        numbers = np.array(list(map(float, cells)))
+        is_text = may_be_ids(column) and _merges_ids(column, cells, numbers)
+        return column.expand(column.levels if is_text else numbers)
     if max(map(len, cells)) > _INT64_DIGITS + 1:
         return column.expand(cells)
     whole = list(map(int, cells))
@@ -110,10 +124,43 @@ def read_numbers(column: TextColumn, mark: str) -> pd.Series:
     spelling: dict[int, str] = {}
     for number, cell in zip(whole, cells, strict=True):
         if (first := spelling.setdefault(number, cell)).lstrip("+-") != cell.lstrip("+-"):
-            warn(
-                f"Column {column.name!r} holds both {first!r} and {cell!r}, so it stays text, "
-                "which keeps IDs apart. In a formula's mean it would be a factor: if these are "
-                "one number, write them alike."
-            )
+            warn(f"Column {column.name!r} holds both {first!r} and {cell!r}" + _STAYS_TEXT)
             return column.expand(cells)
     return column.expand(np.array(whole, dtype=np.int64))
+
+
+def may_be_ids(column: TextColumn) -> bool:
+    """Whether numbers that are not whole may be IDs, by the column's name or by their form."""
+    return bool(_NAMES_IDS.fullmatch(column.name)) or all(map(_TWO_PARTS.fullmatch, column.levels))
+
+
+def _merges_ids(column: TextColumn, cells: list[str], numbers: Floats) -> bool:
+    """Warn of distinct IDs that are one number, as 1.1 and 1.10 are; say whether to keep text."""
+    first: dict[float, int] = {}
+    for j, number in enumerate(numbers.tolist()):
+        pair = sorted((cells[first.setdefault(number, j)], cells[j]), key=len)
+        if len({re.sub(r"^\+|\.0*$", "", each) for each in pair}) == 1:  # 7 and 7.0 are one ID.
+            continue
+        # Patient 10 has a neighbour, 9 or 11. Measurements are sometimes typed unevenly.
+        site, _, patient = pair[1].partition(".")
+        is_counted = not patient.isdigit() or any(
+            f"{site}.{int(patient) + step}" in cells for step in (-1, 1)
+        )
+        is_text = is_counted or bool(_NAMES_IDS.fullmatch(column.name))
+        both = f"{column.levels[first[number]]!r} and {column.levels[j]!r}"
+        warn(
+            f"Column {column.name!r} holds both {both}" + (_STAYS_TEXT if is_text else _ONE_NUMBER)
+        )
+        return is_text
+    return False
+
+
+def _warn_of_other_mark(column: TextColumn, fits: list[bool], mark: str) -> None:
+    """Beside 3.5, the cell 2.500 is unlikely to be 2500, whatever mark was named."""
+    others = [x for x, fit in zip(column.levels, fits, strict=True) if not fit]
+    grouped = [x for x in column.levels if _EITHER.fullmatch(x) and mark not in x]
+    if grouped and (other := next((x for x in others if _fits(x, _OTHER[mark])), None)):
+        warn(
+            f"{column.cite(grouped[0])} was read as thousands, though {other!r} in its column has "
+            f"the decimal mark {_OTHER[mark]!r}. Write the column's numbers in one way."
+        )
