@@ -6,6 +6,8 @@ is the product of those between. The last axis is time, and leading axes broadca
 
 from __future__ import annotations
 
+import math as _math
+
 import numpy as _np
 from numpy.typing import ArrayLike as _ArrayLike
 
@@ -92,10 +94,8 @@ def ad1_covariance(sd: _ArrayLike, rho: _ArrayLike) -> _Floats:
     -------
     numpy.ndarray, (..., p, p)
     """
-    batch, (sds, rhos) = _checked(sd, rho)
-    if sds.size * sds.shape[1] > _MOST_ENTRIES:
-        raise _DataError(f"The result would have more than {_MOST_ENTRIES:,} entries, the limit.")
-    return _unflatten(_core.ad1_covariance(sds, rhos), batch)
+    batch, arrays = _checked(sd, rho, axes=2)
+    return _unflatten(_core.ad1_covariance(*arrays), batch)
 
 
 def _unflatten(result: _Floats, batch: tuple[int, ...]) -> _Floats:
@@ -103,14 +103,17 @@ def _unflatten(result: _Floats, batch: tuple[int, ...]) -> _Floats:
 
 
 def _checked(
-    sd: _ArrayLike, rho: _ArrayLike, **more: _ArrayLike
+    sd: _ArrayLike, rho: _ArrayLike, axes: int = 1, **more: _ArrayLike
 ) -> tuple[tuple[int, ...], list[_Floats]]:
-    """Return the batch's shape, and each argument with the batch as one axis."""
+    """Return the batch's shape, and each argument with the batch as one axis.
+
+    The work is counted as for a result with so many `axes` of time.
+    """
     arrays = {name: _finite(name, each) for name, each in {"sd": sd, "rho": rho, **more}.items()}
     if not arrays["sd"].ndim or not (p := arrays["sd"].shape[-1]):
         raise _DataError("sd needs a standard deviation for each time, along its last axis.")
-    if arrays["sd"].min(initial=1) <= 0:
-        raise _DataError("sd must be positive.")
+    if not 1e-154 < arrays["sd"].min(initial=1) <= arrays["sd"].max(initial=1) < 1e154:
+        raise _DataError("sd must be positive, and between 1e-154 and 1e154.")
     if _np.abs(arrays["rho"]).max(initial=0) >= 1:
         raise _DataError("rho must lie strictly between -1 and 1.")
     if "nugget" in arrays and arrays["nugget"].min(initial=0) < 0:
@@ -126,13 +129,15 @@ def _checked(
                 f"With {p} times, the last axis of {name} must have length {own[name][0]}; its "
                 f"shape is {each.shape}."
             )
-    if not any(leading.values()):
-        return (), [each[None] for each in arrays.values()]
     try:
-        batch = _np.broadcast_shapes(*leading.values())
+        batch = _np.broadcast_shapes(*leading.values()) if any(leading.values()) else ()
     except ValueError as error:
         raise _DataError(f"The leading axes do not broadcast: {leading}.") from error
-    size = int(_np.prod(batch))
+    entries = (size := _math.prod(batch)) * p**axes
+    if entries > _MOST_ENTRIES and all(entries > each.size for each in arrays.values()):
+        raise _DataError(f"The result would have more than {_MOST_ENTRIES:,} entries, the limit.")
+    if not batch:
+        return (), [each[None] for each in arrays.values()]
     return batch, [
         _np.broadcast_to(each, batch + own[name]).reshape(size, *own[name])
         for name, each in arrays.items()
@@ -144,6 +149,6 @@ def _finite(name: str, values: _ArrayLike) -> _Floats:
         array = _np.asarray(values)
     except ValueError as error:
         raise _DataError(f"{name} must be a rectangular array.") from error
-    if array.dtype.kind not in "fiub" or not _np.isfinite(array).all():
-        raise _DataError(f"{name} must hold real, finite numbers, with no NaN.")
+    if array.dtype.kind not in "fiub" or _np.ma.is_masked(values) or not _np.isfinite(array).all():
+        raise _DataError(f"{name} must hold real, finite numbers, with no NaN and no mask.")
     return array.astype(float, copy=False)

@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 from longcov._bayes.layout import Layout
 from longcov._covariance.value import Value
 from longcov._data.basis import Basis
-from longcov._errors import ModelError, check_choice, first_few
+from longcov._errors import ModelError, check_choice, first_few, warn
 from longcov._types import Flags, Floats
 
 Numbers: TypeAlias = float | Sequence[float] | Mapping[str, float]
@@ -187,6 +187,9 @@ class MeanPrior:
     @classmethod
     def of(cls, prior: Prior, basis: Basis, names: list[str]) -> MeanPrior:
         whitener = _prior_whitener(prior, basis, names)
+        given = (x for x in (prior.beta_sd, prior.beta_cov) if isinstance(x, dict))
+        if lost := [name for each in given for name in each if not basis.kept[names.index(name)]]:
+            warn(f"The prior of {first_few(lost)} is not used: it is aliased, and so left out.")
         means = _means(prior, "beta_mean", names, whitener.any(axis=0) | ~basis.kept)
         offset = means - basis.inverse @ basis.least_squares[:, 0]
         whitened = whitener @ np.column_stack([basis.inverse, offset])
@@ -228,6 +231,8 @@ class CovariancePrior:
 
     @classmethod
     def of(cls, prior: Prior, layout: Layout) -> CovariancePrior:
+        if not layout.phi_names and prior.phi_sd != math.inf:
+            warn("The prior's phi_sd is not used: at order 0 there are no such coefficients.")
         precision = _for_each(prior, "phi_sd", layout.phi_names) ** -2.0
         shift = precision * _means(prior, "phi_mean", layout.phi_names, precision > 0)
         shape, rate = (_for_each(prior, name, layout.variance_names) for name in ("shape", "rate"))

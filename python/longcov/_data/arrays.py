@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._data.sites import Sites
-from longcov._data.table import as_numbers, column
-from longcov._errors import DataError
+from longcov._data.table import as_numbers, column, exact
+from longcov._errors import DataError, first_few, warn
 
 
 def prepare_arrays(y: Any, x: Any, *, time: Any, **arrays: Any) -> Panel:
     """Make a panel from one array for each role, by the names of `Roles`."""
+    _warn_of_other_orders({"y": y, "X": x, "time": time, **arrays})
     table: dict[str, Any] = {}
     responses, response_names = _add_columns(table, "y", y)
     regressors, column_names = _add_columns(table, "x", x)
@@ -36,7 +38,23 @@ def prepare_arrays(y: Any, x: Any, *, time: Any, **arrays: Any) -> Panel:
         table[name] = as_numbers(column(pd.DataFrame({name: table[name]}), name), "column")
     formula = f"{' + '.join(responses)} ~ {' + '.join(['0', *regressors])}"
     panel = prepare(formula, pd.DataFrame(table, copy=False), Roles(**roles))
+    if panel.n_dropped:
+        warn(
+            f"Left out {panel.n_dropped:,} of the arrays' {len(panel.used):,} rows, which have a "
+            f"missing value: rows {first_few(np.flatnonzero(~panel.used))}, counted from 0."
+        )
     return as_arrays(panel, response_names, column_names, effects)
+
+
+def _warn_of_other_orders(arrays: dict[str, Any]) -> None:
+    """Rows are matched by position, where pandas' users may expect their labels to count."""
+    labels = {k: v.index for k, v in arrays.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    for (one, own), (other, theirs) in itertools.pairwise(labels.items()):
+        if not own.equals(theirs) and len(own) == len(theirs) and set(own) == set(theirs):
+            warn(
+                f"{one} and {other} have the same row labels in different orders, but their rows "
+                "are matched by position. Sort them alike."
+            )
 
 
 def as_arrays(
@@ -55,7 +73,7 @@ def _add_columns(
     """Add an array's columns to `table`; return their keys there, and their names for the user."""
     if not 1 <= np.ndim(values) <= (1 if single else 2):
         raise DataError(f"{role} has shape {np.shape(values)}; it needs one row per measurement.")
-    frame = pd.DataFrame(values, copy=False)
+    frame = pd.DataFrame(exact(values), copy=False)
     flat = np.ndim(values) == 1 and role not in ("x", "z", "u")
     keys = [role] if flat else [f"{role}{j}" for j in range(frame.shape[1])]
     table.update({key: frame.iloc[:, j].array for j, key in enumerate(keys)})

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from longcov._data.table import as_frame, column
-from longcov._errors import DataError, about, first_few, option, unknown
+from longcov._errors import DataError, about, first_few, option, unknown, warn
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( 00:00:00)?")
@@ -48,9 +49,9 @@ def to_long(
         The name of the new column of visits.
     value : str, default "value"
         The name of the new column of measurements, unless `columns` is a dict.
-    times : list, optional
-        The time or label of each column, in order. By default, names that differ only in a
-        number give that number, ISO dates give dates, and other names are labels.
+    times : list or dict, optional
+        The time or label of each column, in order or by the column's name. By default, names that
+        differ only in a number give that number, ISO dates give dates, and other names are labels.
 
     Returns
     -------
@@ -77,6 +78,10 @@ def to_long(
     _refuse_repeats(frame.columns, "The table has several columns named ", ". Rename them.")
     if subject is not None:
         _check_subjects(column(frame, subject))
+    if lost := [name for name in frame.index.names if name is not None and name not in frame]:
+        warn(f"The index {first_few(lost)} is left out. To keep it, call reset_index() first.")
+    if isinstance(columns, Mapping) and value != "value" and value not in columns:
+        warn(f"value={value!r} is not used: the keys of `columns` name the new columns.")
     frame.index = pd.RangeIndex(len(frame))
     wanted = columns if isinstance(columns, Mapping) else {value: columns}
     measures = {name: _select(frame, each, subject) for name, each in wanted.items()}
@@ -164,10 +169,7 @@ def _line_up(
     if times is None:
         labels = {name: _visits(names, len(measures) > 1) for name, names in measures.items()}
     else:
-        given = list(times) if isinstance(times, Iterable) else [times]
-        if pd.Index(given).hasnans:
-            raise DataError(option("times") + " has a missing value.")
-        labels = dict.fromkeys(measures, given)
+        labels = _given_visits(measures, times)
     for name, each in labels.items():
         if len(each) != len(measures[name]):
             raise DataError(
@@ -192,6 +194,22 @@ def _line_up(
     return pd.Categorical(visits, categories=complete[0], ordered=True), sources
 
 
+def _given_visits(measures: dict[str, list[Hashable]], times: Any) -> dict[str, list[Any]]:
+    """Return the times of each measure's columns, which are given in order or by name."""
+    names = [name for each in measures.values() for name in each]
+    if isinstance(times, Mapping) or (isinstance(times, pd.Series) and {*times.index} == {*names}):
+        if odd := set(names) ^ set(times.keys()):
+            raise DataError(_TIMES + " and " + _COLUMNS + f" differ in {first_few(odd)}.")
+        labels = {measure: [times[name] for name in each] for measure, each in measures.items()}
+    elif isinstance(times, set | frozenset):
+        raise DataError(_TIMES + " is a set, which has no order.", "Give a list.")
+    else:
+        labels = dict.fromkeys(measures, list(times) if is_list_like(times) else [times])
+    if any(pd.Index(each).hasnans for each in labels.values()):
+        raise DataError(option("times") + " has a missing value.")
+    return labels
+
+
 def _visits(columns: Sequence[Hashable], without_stub: bool) -> list[Any]:
     """Read the visits from the names of one measure's columns."""
     names = [str(name) for name in columns]
@@ -212,7 +230,10 @@ def _visits(columns: Sequence[Hashable], without_stub: bool) -> list[Any]:
             raise DataError(
                 f"In {first_few(names)}, the point may or may not be a decimal one.", _GIVE_TIMES
             )
-        return pd.to_numeric(middles).tolist()
+        numbers = pd.to_numeric(middles)
+        if stub.endswith(("-", "−")) and (np.diff(numbers) < 0).all():
+            warn(f"In {first_few(names)}, the dash was not read as a minus sign. " + _GIVE_TIMES)
+        return numbers.tolist()
     if not without_stub:
         return names
     return _between(names, re.sub(r"[^\W_]*$", "", start), re.sub(r"^[^\W_]*", "", end))

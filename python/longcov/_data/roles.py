@@ -55,6 +55,8 @@ class Roles:
         for name in (self.subject, *self.times, self.group, self.weights, self.cluster):
             if not isinstance(name, Hashable):
                 raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
+        if len(set(self.times)) < len(self.times):
+            raise ModelError(option("time") + f" lists a column twice: {self.times}.")
         if self.cluster_random is not None and self.cluster is None:
             raise ModelError(
                 option("cluster_random") + " needs the clusters.",

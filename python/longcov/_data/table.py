@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,15 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame({name: _exact(values) for name, values in data.items()})
+            return pd.DataFrame({name: exact(values) for name, values in data.items()})
         except ValueError as error:
             raise DataError(f"data's columns do not form a table: {error}") from error
     import narwhals as nw
 
-    table = nw.from_native(data, eager_only=True, pass_through=True)
+    try:
+        table = nw.from_native(data, eager_only=True, pass_through=True)
+    except nw.exceptions.DuplicateError as error:
+        raise DataError("The table has several columns of one name.", "Rename them.") from error
     if not isinstance(table, nw.DataFrame):
         kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
         raise DataError(
@@ -44,17 +48,18 @@ def as_frame(data: Any) -> pd.DataFrame:
         )
     try:
         frame = table.to_pandas()
-    except ImportError:  # Polars converts through pyarrow, which it does not itself require.
-        frame = pd.DataFrame({name: _without_arrow(table[name]) for name in table.columns})
+    except Exception:  # One column may have no pandas type, and Polars does not require pyarrow.
+        frame = pd.DataFrame({name: _converted(table[name]) for name in table.columns})
     for name, dtype in table.schema.items():
-        if name in frame and dtype.is_integer() and frame[name].abs().max() >= EXACT_IN_FLOAT:
-            frame[name] = _exact(table[name].to_list())
+        is_rounded = dtype.is_integer() and name in frame and frame[name].dtype.kind == "f"
+        if is_rounded and frame[name].abs().max() >= EXACT_IN_FLOAT:
+            frame[name] = exact(table[name].to_list())
         elif dtype == nw.Categorical and table.implementation.is_polars():
             frame.attrs.setdefault(UNORDERED, []).append(name)
     return frame
 
 
-def _exact(values: Any) -> Any:
+def exact(values: Any) -> Any:
     """Keep long IDs apart, which pandas would turn into floats beside a missing value."""
     if isinstance(values, list | tuple) and any(
         isinstance(each, int | np.integer) and abs(int(each)) >= EXACT_IN_FLOAT for each in values
@@ -63,12 +68,28 @@ def _exact(values: Any) -> Any:
     return values
 
 
-def _without_arrow(series: Any) -> Any:
+class _Unreadable:
+    """Fills a column that Python cannot hold, which is refused only if the model reads it."""
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return "<unreadable>"
+
+
+def _converted(series: Any) -> Any:
+    """Convert one column in the first way that works."""
     import narwhals as nw
 
+    with suppress(Exception):
+        return series.to_frame().to_pandas().iloc[:, 0].array
     if series.dtype == nw.Enum:
         return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
-    return series.to_numpy()
+    # Polars panics where NumPy has no such type, and a panic is no Exception.
+    is_plain = not series.dtype.is_nested() and series.dtype not in (nw.Int128, nw.UInt128)
+    with suppress(Exception):
+        return series.to_numpy() if is_plain else exact(series.to_list())
+    return [_Unreadable()] * len(series)
 
 
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -98,7 +119,7 @@ def _plain(values: pd.Series) -> pd.Series:
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {values.name!r} holds complex numbers.")
     if isinstance(dtype, pd.CategoricalDtype):
-        return _without_blanks(values)
+        return _in_own_order(_without_blanks(values))
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
         return _without_blanks(values.array.__arrow_array__().to_pandas().rename(values.name))
     if dtype.kind in "fiub":
@@ -114,7 +135,7 @@ def _plain(values: pd.Series) -> pd.Series:
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(values)
     try:
-        return _as_labels(values)
+        return _in_own_order(_as_labels(values))
     except TypeError as error:
         raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
 
@@ -128,6 +149,12 @@ def _as_labels(values: pd.Series) -> pd.Series:
         kept.sort(key=labels.__getitem__)
     except TypeError:  # Numbers come before text.
         kept.sort(key=lambda j: (isinstance(labels[j], str), labels[j]))
+        texts = {each for each in labels if isinstance(each, str)}
+        if both := [each for each in labels if each not in texts and str(each) in texts]:
+            warn(
+                f"Column {values.name!r} holds {first_few(both)} both as a number and as text. "
+                "They count as different levels; give the column one type if they are one."
+            )
     ranks = np.full(len(labels) + 1, -1, dtype=np.int32)
     ranks[kept] = np.arange(len(kept))
     levels = pd.Index([labels[j] for j in kept], dtype=object, tupleize_cols=False)
@@ -135,6 +162,15 @@ def _as_labels(values: pd.Series) -> pd.Series:
         ranks[codes], dtype=pd.CategoricalDtype(levels), validate=False
     )
     return pd.Series(coded, name=values.name, copy=False)
+
+
+def _in_own_order(values: pd.Series) -> pd.Series:
+    """Periods, intervals and times of day are labels that have an order, unlike words."""
+    levels = values.dtype.categories
+    if values.dtype.ordered or levels.inferred_type not in ("period", "interval", "time"):
+        return values
+    is_sorted = levels.is_monotonic_increasing
+    return values.cat.remove_unused_categories().cat.as_ordered() if is_sorted else values
 
 
 def _is_blank(label: object) -> bool:

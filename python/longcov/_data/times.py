@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from longcov._data.levels import code_levels, snapped, without_rounding
 from longcov._data.table import as_numbers, is_categorical, parse_numbers
-from longcov._errors import DataError, about, first_few
+from longcov._errors import DataError, about, first_few, warn
 from longcov._types import Floats, Ints
 
 #: Up to this many distinct times are all known, even of a table that is not in memory.
@@ -22,6 +22,14 @@ _DAY = pd.Timedelta(days=1)
 # A minus sign counts only after a space: "Day -7" is negative, "Week-2" is not.
 _NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
+# 2020-08, 2020Q3 or 2020-W07: at one length, such labels sort as their times do.
+_YEAR_FIRST = re.compile(r"(19|20)\d\d[-/ ]?[QWMH]?\d\d?")
+# A number that another convention reads otherwise: Day −7, V1.10, 0,25 h and T.25.
+_DOUBTFUL = re.compile(r"(?<!\S)[−–]\d|\d\.\d+0(?!\d)|\d,\d|(?<!\d)\.\d")
+_ORDER_THEM = about(
+    "order of visits",
+    "Pass an ordered categorical: pd.Categorical(column, categories=[...], ordered=True).",
+)
 
 
 def format_label(value: object) -> str:
@@ -61,6 +69,8 @@ class TimeAxis:
     #: The date that is day 1.
     origin: pd.Timestamp | None = None
     in_days: bool = False
+    #: Whether the labels' numbers could also be read so as to give another order.
+    is_doubtful: bool = False
 
     @cached_property
     def visit_positions(self) -> Floats:
@@ -132,20 +142,27 @@ class TimeAxis:
         return [np.unique(each) for each in self.visit_positions.T]
 
     def require_order(self) -> None:
-        """Refuse labels whose order is not evident."""
+        """Refuse labels whose order is not evident, and warn if it may have been misread."""
+        if self.is_doubtful:
+            warn(
+                f"The labels in {self.names[0]!r} were put in the order "
+                f"{first_few(self.visits, 12)}, but their numbers can be read in two ways. "
+                + _ORDER_THEM
+            )
         if not self.ordered:
             raise DataError(
                 f"The labels in {self.names[0]!r} have no evident order: "
                 f"{first_few(_words_first(self.visits), 8)}.",
-                about(
-                    "order of visits",
-                    "Pass an ordered categorical: "
-                    "pd.Categorical(column, categories=[...], ordered=True).",
-                ),
+                _ORDER_THEM,
             )
 
     def require_numbers(self, purpose: str) -> None:
         """Refuse labels where `purpose` needs distances in time."""
+        if self.levels is not None and self.levels.inferred_type == "period":
+            raise DataError(
+                f"{purpose} needs numeric times or dates, but {self.names[0]!r} holds periods.",
+                "Turn them into dates with .dt.to_timestamp(), or use a structure by visit.",
+            )
         if not self.numeric:
             raise DataError(
                 f"{purpose} needs numeric times or dates, but {self.names[0]!r} holds "
@@ -206,7 +223,8 @@ def _decode(values: pd.Series) -> pd.Series:
 def _read_labels(values: pd.Series) -> tuple[TimeAxis, Floats]:
     levels, codes = values.dtype.categories, values.array.codes
     order = np.arange(len(levels)) if values.dtype.ordered else _order_by_number(levels)
-    ordered = order is not None
+    ordered = order is not None or _are_year_first(levels)
+    is_doubtful = order is not None and not values.dtype.ordered and _has_other_order(levels[order])
     if order is None:
         order = np.argsort(levels.astype(str), kind="stable")
     numbers = parse_numbers(levels := levels[order])
@@ -214,7 +232,29 @@ def _read_labels(values: pd.Series) -> tuple[TimeAxis, Floats]:
     level_positions = numbers if numeric else np.arange(len(levels), dtype=float)
     positions = np.append(level_positions[np.argsort(order)], np.nan)[codes][:, None]
     axis = TimeAxis((values.name,), _present(positions), levels, level_positions, numeric, ordered)
-    return axis, positions
+    return replace(axis, is_doubtful=True) if is_doubtful else axis, positions
+
+
+def _are_year_first(levels: pd.Index) -> bool:
+    labels = list(map(str, levels))
+    return (
+        all(map(_YEAR_FIRST.fullmatch, labels))
+        and len({re.sub(r"\d", "0", x) for x in labels}) == 1
+    )
+
+
+def _has_other_order(levels: pd.Index) -> bool:
+    """Whether labels fall out of order if a dash is a minus, or a point is read another way."""
+    labels = list(map(str, levels))
+    if not any(map(_DOUBTFUL.search, labels)):
+        return False
+    text = "\0".join(labels)
+    # V1.10 may be the tenth part of visit 1; and 0,25 or .25 may be a quarter.
+    parts = re.sub(r"(?<=\d)\.(\d+)", lambda found: f".{int(found[1]):09}", text)
+    fractions = re.sub(r"(?<!\d)\.(?=\d)", " 0.", re.sub(r"(?<=\d),(?=\d)", ".", text))
+    readings = (re.sub("[−–]", "-", each).split("\0") for each in (parts, fractions))
+    orders = (_order_by_number(pd.Index(each)) for each in readings)
+    return any(order is not None and (np.diff(order) < 0).any() for order in orders)
 
 
 def _order_by_number(levels: pd.Index) -> Ints | None:

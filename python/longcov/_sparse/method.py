@@ -103,6 +103,8 @@ def nonstationarity(
     check_choice("outcome", outcome, OUTCOMES)
     resamples = whole_number("bootstrap", bootstrap, 0)
     level, rng = confidence_level(level), generator(seed)
+    if level != 0.95 and not resamples:
+        warn("level is the band's, and with bootstrap=0 there is none. The tables take their own.")
     panel = prepare(formula, data, Roles(subject, time))
     bound = _bind(clock, panel)
     knots = bound.knots(panel)
