@@ -13,7 +13,7 @@ DOCS = HERE.parent / "docs"
 TIMED = ["whole_fits", "refits", "evaluation", "structures", "series_length", "scale", "growth"]
 TIMED += ["on_dask", "table1", "gibbs", "corpus", "corpus_nlme"]
 STUDIES = ["convergence", "kenward_roger_size", "prediction_coverage", "imputation_size"]
-STUDIES += ["power_study", "sparse_study", "band_coverage", "lear_table"]
+STUDIES += ["power_study", "sparse_study", "band_coverage", "lear_table", "classical_size"]
 ARGUMENTS = {"whole_fits": ["--plot", str(DOCS / "images/speed.png")]}
 
 
