@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,11 @@ from longcov._choice.pairing import (
 )
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
+from longcov._inference.sampling import Samplings
 from longcov._inference.test_result import TestResult, chi_square_test
 from longcov._results.fit import Fit
 from longcov._results.notes import describe_covariance
+from longcov._types import Ints
 
 # Twice what a converged fit may fall short of its maximum by, with room for rounding.
 _NOISE = 1e-5
@@ -114,6 +117,7 @@ def lr_test(small: Fit, large: Fit) -> TestResult:
             "The larger fit has the lower likelihood, so it is a local maximum. Refit it with "
             "start= near the smaller fit's estimates."
         )
+    _check_size(null, full, rows, df - extra)
     plain = chi_square_test("Likelihood ratio", max(statistic, 0.0), df)
     if not at_boundary:
         return plain
@@ -124,3 +128,35 @@ def lr_test(small: Fit, large: Fit) -> TestResult:
     )
     p = float(fewer + plain.p) / 2
     return TestResult(plain.name, plain.statistic, df, math.inf, p, {"plain_p": plain.p}, note)
+
+
+def _check_size(null: Estimate, full: Estimate, rows: Ints, of_covariance: int) -> None:
+    """Warn if the subjects are too few for the chi-square."""
+    small, large, samplings = null.problem, full.problem, Samplings(full)
+    if (check := samplings.size_check("satterthwaite", "model")) is None:
+        return
+    if large.basis.rank > small.basis.rank:
+        shared = (large.panel.x[rows] @ large.basis.inverse).T @ small.panel.x @ small.basis.inverse
+        dropped = np.linalg.svd(shared)[0][:, small.basis.rank :].T
+        contrasts = np.kron(np.eye(len(full.response_matrix)), dropped)
+        # As for Hotelling's test, the statistic is about n ln(1 + m F / n), for a contrast's df n.
+        m, n = (
+            len(contrasts),
+            min(float(np.mean(samplings("satterthwaite", "model").df(contrasts))), 1e6),
+        )
+        check.report(
+            "this test", check.size(contrasts, n * np.expm1(special.chdtri(m, 0.05) / n) / m)
+        )
+    if of_covariance > 0:
+        # For unstructured matrices of order p, Bartlett's factor is about 1 − p / (3 n).
+        n = large.n_subjects * (1 - large.basis.rank / large.n_rows) / len(large.covariance.groups)
+        order = np.sqrt(2 * of_covariance / len(large.covariance.groups))
+        factor = max(1 - (order + 1) / (3 * n), 0) * (
+            n * len(large.covariance.groups) / large.n_subjects
+            if large.options.method == "ml"
+            else 1
+        )
+        size = special.chdtrc(of_covariance, factor * special.chdtri(of_covariance, 0.05))
+        replace(check, remedy="Compare the fits' criteria, or simulate from the smaller.").report(
+            "this test", size
+        )

@@ -15,6 +15,7 @@ import numpy as np
 
 from longcov._errors import warn
 from longcov._inference.satterthwaite import variances
+from longcov._inference.size import SizeCheck
 from longcov._types import Floats
 
 #: Gives the degrees of freedom of each contrast.
@@ -39,6 +40,9 @@ class Coefficients:
     model: Floats | None = None
     #: The slope of `covariance` along each direction in which the likelihood is flat.
     drift: Floats | None = None
+    #: The independent units, for messages.
+    units: str = "subjects"
+    check: SizeCheck | None = None
 
     def variances(self, contrasts: Floats) -> Floats:
         """Each contrast's variance, or NaN where the data do not determine it."""
@@ -50,7 +54,7 @@ class Coefficients:
             if (is_lost := found < VANISHED * variances(contrasts, self.model)).any():
                 warn(
                     "Some sandwich standard errors are NaN: the residuals say nothing of them, as "
-                    "when each subject or cluster has a coefficient of its own."
+                    f"when each of the {self.units} has a coefficient of its own."
                 )
             found[is_lost] = np.nan
         return found

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.basis import independent_columns
-from longcov._errors import ModelError, first_few, unknown
+from longcov._errors import ModelError, first_few, unknown, warn
 from longcov._types import Flags, Floats
 
 
@@ -27,6 +27,8 @@ def read_hypothesis(hypothesis: Any, value: Any, names: list[str]) -> tuple[Floa
         if listed and all(isinstance(each, str | Mapping | pd.Series) for each in hypothesis):
             both = np.vstack([_read_row(each, names) for each in hypothesis])
             rows, values = both[:, :-1], both[:, -1]
+            if (values * np.asarray(value, dtype=float)).any():
+                warn("The hypothesis has a right side of its own, and value is added to that.")
         else:
             rows, values = np.atleast_2d(np.asarray(hypothesis, dtype=float)), np.zeros(1)
         values = np.broadcast_to(values + np.asarray(value, dtype=float), len(rows))
@@ -55,7 +57,7 @@ def _read_row(row: Any, names: list[str]) -> Floats:
         name = ":".join(key) if isinstance(key, tuple) else key
         if name not in names:
             raise ModelError(unknown("coefficient", name, names))
-        weights[names.index(name)] = weight
+        weights[names.index(name)] += weight
     return weights
 
 

@@ -14,6 +14,7 @@ from longcov._inference import kenward_roger
 from longcov._inference.coefficients import Coefficients, Rule, constant_df
 from longcov._inference.sandwich import POWERS, Sandwich
 from longcov._inference.satterthwaite import Derivatives, pooled_df
+from longcov._inference.size import SizeCheck
 from longcov._likelihood.problem import Options, Problem
 from longcov._types import Floats, Ints
 
@@ -27,6 +28,8 @@ DDF = (
 )
 VCOV = ("model", *POWERS)
 _CONSTANT = 1e-7
+# With more units than this, and ten for each coefficient, no test's size is checked.
+_MANY = 100
 
 
 def check_sampling(ddf: str, vcov: str) -> tuple[str, str]:
@@ -59,10 +62,11 @@ def _refuse_undefined_kenward_roger(method: str, vcov: str) -> None:
 
 
 class Samplings:
-    """Makes each choice when it is first asked for."""
+    """Makes each choice when it is first asked for. If it `warns`, its tests check their size."""
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
+    def __init__(self, estimate: Estimate, warns: bool = False) -> None:
+        self._estimate, self._warns = estimate, warns
+        self._units = "clusters" if estimate.problem.counts.n_clusters else "subjects"
         self._made: dict[tuple[str, str], Coefficients] = {}
         self._sandwiches: dict[str, Sandwich] = {}
 
@@ -100,7 +104,9 @@ class Samplings:
                 raise ModelError("Kenward-Roger needs a fit that converged, and this one did not.")
             adjusted = kenward_roger.adjusted_covariance(self._derivatives, ddf.endswith("linear"))
             joint = partial(kenward_roger.scale_and_df, self._derivatives)
-            return Coefficients(values, adjusted, self._derivatives.df, joint, model, self._drift)
+            return Coefficients(
+                values, adjusted, self._derivatives.df, joint, model, self._drift, self._units
+            )
 
         if vcov != "model" and vcov not in self._sandwiches:
             self._sandwiches[vcov] = Sandwich(estimate, vcov)
@@ -113,11 +119,56 @@ class Samplings:
         else:
             residual = problem.n_rows - problem.basis.rank
             df = partial(constant_df, residual if ddf == "residual" else np.inf)
+        check = self.size_check(ddf, vcov) if self._warns else None
         covariance = sandwich.covariance if sandwich else model
         pooled = partial(_fai_cornelius, df, covariance) if ddf == "satterthwaite" else None
-        if sandwich:
-            return Coefficients(values, covariance, df, pooled, model)
-        return Coefficients(values, covariance, df, pooled, drift=self._drift)
+        if not sandwich:
+            return Coefficients(values, model, df, pooled, None, self._drift, self._units, check)
+        together = sandwich.hotelling if pooled and vcov == "CR2" else pooled
+        return Coefficients(values, covariance, df, together, model, None, self._units, check)
+
+    def size_check(self, ddf: str, vcov: str) -> SizeCheck | None:
+        """Set tests beside Kenward and Roger's, or a sandwich's beside Hotelling's."""
+        problem, is_own = self._estimate.problem, ddf == "satterthwaite"
+        count, rank = problem.counts.n_clusters or problem.n_subjects, problem.basis.rank
+        if count > _MANY + 10 * rank or not self._estimate.converged:
+            return None
+        count, units = (count, self._units) if count > 1 else (problem.n_rows, "rows")
+        if sandwich := self._sandwiches.get(vcov):
+            moments = None if is_own and vcov != "CR0" else sandwich.moments
+            # Hotelling's takes the weights as known, which they are far from here.
+            if self._estimate.n_parameters > 0.75 * count:
+                remedy = "A sandwich needs a simpler structure, or more " + self._units + "."
+                return SizeCheck(moments, _unknown, count, units, remedy)
+            remedy = (
+                "Use " + option("vcov", "CR2") + " with " + option("ddf", "satterthwaite") + "."
+            )
+            joint = None if is_own and vcov == "CR2" else partial(sandwich.hotelling, unbiased=True)
+            return SizeCheck(moments, joint, count, units, remedy)
+        is_ml = problem.options.method == "ml"
+        remedy = (
+            "Use "
+            + (option("method", "reml") + " with " if is_ml else "")
+            + option("ddf", "kenward-roger")
+            + "."
+        )
+        # ML's variances are too small by about this factor, and its df too large.
+        bias = 1 - is_ml * rank / problem.n_rows
+        rows = None if is_own and not is_ml else partial(self._true_rows, bias)
+        return SizeCheck(
+            rows, partial(self._true_joint, bias), count, units, remedy, 25 if is_own else np.inf
+        )
+
+    def _true_rows(self, bias: float, contrasts: Floats) -> tuple[float, Floats]:
+        return bias, bias * self._derivatives.df(contrasts)
+
+    def _true_joint(self, bias: float, contrasts: Floats) -> tuple[float, float]:
+        scale, df = kenward_roger.scale_and_df(self._derivatives, contrasts)
+        return bias * scale, bias * df
+
+
+def _unknown(contrasts: Floats) -> tuple[float, float]:
+    return np.nan, np.nan
 
 
 def _fai_cornelius(df: Rule, covariance: Floats, contrasts: Floats) -> tuple[float, float]:

@@ -47,14 +47,16 @@ class Sandwich:
         self.covariance = scores.T @ scores
 
     def df(self, contrasts: Floats) -> Floats:
-        """Satterthwaite's df for each row, if the fitted covariance is the true one.
+        """Satterthwaite's df for each row, if the fitted covariance is the true one."""
+        return self.moments(contrasts)[1]
+
+    def moments(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        """Return each row's expected variance, as a share of its true one, and its df.
 
         A contrast's variance is a quadratic form in the subjects, with the matrix diag(o) − B B',
         so its df are the square of that matrix's trace over the trace of its square.
         """
-        rank, (rows, _) = len(self._root), self._design.shape
-        by_response = contrasts.reshape(len(contrasts), len(self._response_root), rank)
-        weights = self._response_root.T @ by_response @ self._root
+        rank, rows, weights = len(self._root), len(self._design), self._weights(contrasts)
         # Sums of rank⁴ numbers make a contrast's cost independent of the rows.
         by_sums = (len(self._starts) + len(contrasts)) * rank**3 < 100 * len(contrasts) * rows
         if by_sums and 0 < rank <= _MOST_FOR_SUMS:
@@ -62,7 +64,42 @@ class Sandwich:
         else:
             traces = [self._traces(each) for each in weights]
         trace, squares = np.column_stack([np.empty((2, 0)), *traces])
-        return trace**2 / np.where(squares > 0, squares, np.nan)
+        trace = np.where(squares > 0, trace, np.nan)
+        return trace / (weights**2).sum(axis=(1, 2)), trace**2 / squares
+
+    def hotelling(self, contrasts: Floats, unbiased: bool = False) -> tuple[float, float]:
+        """Return the factor on F and its denominator df, by Pustejovsky and Tipton's (2018) HTZ.
+
+        The sandwich of m contrasts is taken for a Wishart matrix, whose df η give its entries the
+        same total variance. If `unbiased`, the factor also makes up for the sandwich's bias.
+        """
+        m, weights = len(contrasts), self._weights(contrasts)
+        weights = np.linalg.qr(weights.reshape(m, -1).T)[0].T.reshape(weights.shape)
+        loads = self._adjusted @ weights.transpose(0, 2, 1)
+        b = np.array([np.hstack([self._sums(self._design, x) for x in own.T]) for own in loads])
+        # Units i and j share the m × m matrix P_ij = δ_ij O_i − B_i B_j'.
+        own = np.array([np.add.reduceat((loads * x).sum(axis=2), self._starts, 1) for x in loads])
+        own, b = own.transpose(2, 0, 1), b.transpose(1, 0, 2)
+        sizes, vectors = np.linalg.eigh((own - b @ b.transpose(0, 2, 1)).sum(axis=0))
+        if sizes[0] < _FULL_LEVERAGE:
+            return np.nan, np.nan
+        white = vectors / np.sqrt(sizes)
+        own, b = white.T @ own @ white, white.T @ b
+        shared, flat = b @ b.transpose(0, 2, 1), b.reshape(len(b), -1)
+        # The total is Σ_ij tr(P_ij P_ij) + tr(P_ij)².
+        first, second = (np.trace(each, axis1=1, axis2=2) for each in (own, shared))
+        total = (own * (own - 2 * shared)).sum() + first @ (first - 2 * second)
+        for s in range(m):
+            cross = (b[:, s].T @ flat).reshape(b.shape[2], m, -1)
+            total += (cross * (cross + cross.T)).sum()
+        eta = m * (m + 1) / total
+        bias = m / (1 / sizes).sum() if unbiased else 1.0
+        return (bias * (eta - m + 1) / eta, eta - m + 1) if eta > m - 1 else (np.nan, np.nan)
+
+    def _weights(self, contrasts: Floats) -> Floats:
+        """Contrasts over coefficients whose model covariance is I: (rows, responses, rank)."""
+        by_response = contrasts.reshape(len(contrasts), len(self._response_root), len(self._root))
+        return self._response_root.T @ by_response @ self._root
 
     def _traces(self, weights: Floats) -> Floats:
         loads = self._adjusted @ weights.T

@@ -81,6 +81,8 @@ def t_columns(
     table, contrasts = np.full((len(contrasts), len(T_COLUMNS)), np.nan), contrasts[estimable]
     value = contrasts @ coefficients.values + (0 if offsets is None else offsets[estimable])
     se, df = np.sqrt(coefficients.variances(contrasts)), coefficients.df(contrasts)
+    if coefficients.check and not np.isnan(se).any():
+        coefficients.check.of_rows(contrasts, df)
     table[estimable] = t_figures(value, se, df, question)
     return table
 
@@ -122,15 +124,22 @@ def joint_test(
     triangle = np.linalg.qr((contrasts @ root).T)[1].T
     white, excess = np.linalg.solve(triangle, contrasts), np.linalg.solve(triangle, excess)
     sizes, vectors = np.linalg.eigh(white @ covariance @ white.T)
-    if sizes[0] < VANISHED * max(sizes[-1], 1):
-        warn(f"There are too few subjects for a sandwich test of {m} contrasts, which is NaN.")
+    scale, df = np.nan, np.nan
+    if sizes[0] >= VANISHED * max(sizes[-1], 1):
+        if np.isnan(coefficients.variances(np.vstack([contrasts, white]))).any():
+            return TestResult("F", np.nan, m, np.nan, np.nan, note="A variance is not identified.")
+        if m > 1 and coefficients.joint:
+            scale, df = coefficients.joint(contrasts)
+        else:
+            scale, df = 1.0, float(coefficients.df(contrasts).min())
+    if np.isnan(scale):
+        warn(
+            f"There are too few {coefficients.units} for a Kenward-Roger or sandwich test of {m} "
+            "contrasts, which is NaN."
+        )
         return TestResult("F", np.nan, m, np.nan, np.nan)
-    if np.isnan(coefficients.variances(np.vstack([contrasts, white]))).any():
-        return TestResult("F", np.nan, m, np.nan, np.nan, note="A variance is not identified.")
-    if m > 1 and coefficients.joint:
-        scale, df = coefficients.joint(contrasts)
-    else:
-        scale, df = 1.0, float(coefficients.df(contrasts).min())
+    if coefficients.check:
+        coefficients.check.of_joint(contrasts, scale, df)
     return f_test("F", scale * ((excess @ vectors) ** 2 / sizes).sum() / m, m, df)
 
 
@@ -146,7 +155,8 @@ def linear_test(
     result = joint_test(coefficients, contrasts, values[kept])
     if len(contrasts) > 1:
         return result
-    row = t_columns(coefficients, contrasts, estimable, Question(null=values[kept][0]))[0].tolist()
+    checked, question = replace(coefficients, check=None), Question(null=values[kept][0])
+    row = t_columns(checked, contrasts, estimable, question)[0].tolist()
     return replace(result, details={"estimate": row[0], "se": row[1], "t": row[3]})
 
 

@@ -22,7 +22,7 @@ class Estimates:
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
         self._problem = estimate.problem
-        self._sampling = Samplings(estimate)
+        self._sampling = Samplings(estimate, warns=True)
         if not estimate.problem.in_memory:
             # The summary must outlive the cluster, so its last evaluations are made now.
             self._sampling()
