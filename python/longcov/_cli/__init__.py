@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from longcov._cli import terminal
 from longcov._cli.arguments import UsageError, parse
 from longcov._cli.commands import COMMANDS
+from longcov._cli.output import check_targets
 from longcov._cli.wording import reworded
 from longcov._errors import DataError, ModelError, warn
 
@@ -48,13 +49,15 @@ def _run(argv: Sequence[str] | None) -> int:
     if isinstance(options, str):
         terminal.show(options)
         return 0
+    check_targets(options)
     # A formula may print, and standard output is for the result alone.
     with contextlib.redirect_stdout(sys.stderr):
         outcome = COMMANDS[options.command](options)
     # Files come first, so that a reader who closes the pipe does not lose them.
     try:
-        for write in outcome.files:
-            write()
+        for flag, write in outcome.files.items():
+            if (name := getattr(options, flag, None)) is not None:
+                write(name)
     finally:
         terminal.show(outcome.text)
     for flag in getattr(options, "replaced", ()):

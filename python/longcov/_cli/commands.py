@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from longcov import datasets
 from longcov._choice.comparison import compare
 from longcov._cli.imputing import run_impute
-from longcov._cli.output import Output, as_json, check_targets, records, save_comparison
+from longcov._cli.output import Output, as_json, records, save_comparison
 from longcov._cli.reporting import report
 from longcov._cli.table import fit_arguments
 from longcov._covariance.continuous import SAD
@@ -54,24 +53,19 @@ def run_demo(options: Namespace) -> Output:
 def run_fit(options: Namespace) -> Output:
     """Fit one model."""
     structures = list(map(as_structure, options.cov))
-    check_targets(options)
     arguments = fit_arguments(options, structures)
     result = fit(cov=structures, ddf=options.ddf, vcov=options.vcov, **arguments)
-    output = report(result, options)
-    saving = [partial(result.save, options.save)] * (options.save is not None)
-    return replace(output, files=[*saving, *output.files])
+    return report(result, options)
 
 
 def run_report(options: Namespace) -> Output:
     """Report a saved fit."""
-    check_targets(options)
     return report(load(options.file, trusted=options.trusted), options)
 
 
 def run_compare(options: Namespace) -> Output:
     """Fit the model with each structure, and rank the fits."""
     structures = {repr(each): each for each in map(as_structure, options.cov)}
-    check_targets(options)
     arguments, fits = fit_arguments(options, list(structures.values())), {}
     for name, structure in progress(structures.items(), len(structures), "Fitting"):
         try:
@@ -84,7 +78,7 @@ def run_compare(options: Namespace) -> Output:
     return Output(
         text,
         stalled and f"Did not converge: {stalled}. Do not rely on their criteria.",
-        [partial(save_comparison, options.plot, {k: fits[k] for k in table.index})],
+        {"plot": partial(save_comparison, {k: fits[k] for k in table.index})},
     )
 
 

@@ -115,23 +115,20 @@ class _Parser:
     def _comparison(self, column: str) -> Condition:
         for sign in ("<", "<=", ">", ">="):
             if self._take(sign):
-                return Comparison(column, sign, (self._value(),))
+                return Comparison(column, sign, (self._word("a value"),))
         if (negated := self._take("!=")) or self._take("=="):
-            values = [self._value()]
+            values = [self._word("a value")]
         elif (negated := self._take("not", "in")) or self._take("in"):
             self._take("c")
             self._expect("(")
-            values = [self._value()]
+            values = [self._word("a value")]
             while self._take(","):
-                values.append(self._value())
+                values.append(self._word("a value"))
             self._expect(")")
         else:
             self.fail(f"==, !=, <, <=, >, >= or in after {column!r}")
         among = Comparison(column, "in", tuple(values))
         return Logic("not", (among,)) if negated else among
-
-    def _value(self) -> str:
-        return self._word("a value")
 
     def _word(self, what: str) -> str:
         """Take a name or a value, and remove its quotes."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from longcov._cli.arguments import UsageError
 from longcov._cli.names import find, fold
-from longcov._cli.output import Output, as_json, check_targets, records, save_imputation, write_csv
+from longcov._cli.output import Output, as_json, records, save_imputation, write_csv
 from longcov._cli.reporting import given, hypothesis, limits
 from longcov._cli.table import Prepared, prepared
 from longcov._covariance.spelling import as_structure
@@ -54,12 +54,11 @@ def run_impute(options: Namespace) -> Output:
             sizes = dict(options.tipping)
             grids[name] = imputed.tipping_point(terms, sizes, alpha=alpha, **where, **shape, **test)
 
-    files: list[Callable[[], None]] = []
-    if options.completed:
-        files.append(partial(write_csv, imputed.completed(delta), options.completed))
-    if options.save:
-        files.append(partial(imputed.fit.save, options.save))
-    files.append(partial(save_imputation, options.plot, imputed, effects, grids))
+    files: dict[str, Callable[[str], object]] = {
+        "completed": lambda name: write_csv(imputed.completed(delta), name),
+        "save": imputed.fit.save,
+        "plot": partial(save_imputation, imputed, effects, grids),
+    }
     parts = [(name, results[name], effects[name], grids.get(name)) for name in results]
     if options.json:
         return Output(as_json([_record(*each) for each in parts]), files=files)
@@ -84,7 +83,6 @@ def _check(options: Namespace, strategies: list[str]) -> None:
         )
     if options.plot is not None and len(options.tipping or ()) > 2:
         raise UsageError("--plot can draw --tipping for one arm or two.")
-    check_targets(options)
 
 
 def _events(options: Namespace, model: Prepared) -> pd.DataFrame | str | None:

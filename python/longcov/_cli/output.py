@@ -7,8 +7,8 @@ import logging
 import os
 import re
 from argparse import Namespace
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -35,14 +35,15 @@ class Output:
     text: str
     #: Why a fit did not converge, if one did not.
     failure: str = ""
-    #: Each writes a file, if it was asked for.
-    files: Sequence[Callable[[], None]] = ()
+    #: By the flag that may name a file, what writes it.
+    files: Mapping[str, Callable[[str], object]] = field(default_factory=dict)
 
 
 def check_targets(options: Namespace) -> None:
     """Refuse a file that could not be written or would replace another, before any fit."""
-    _check_plot(options.plot)
     given = {k: v for k, v in vars(options).items() if v is not None}
+    if "plot" in given:
+        _check_plot(given["plot"])
     for name in (given[flag] for flag in ("save", "completed") if flag in given):
         if cause := obstacle(file_name(name)):
             raise DataError(f"Cannot write {name!r}: {cause}.")
@@ -113,10 +114,8 @@ def write_csv(table: pd.DataFrame, name: str) -> None:
         )
 
 
-def _check_plot(name: str | None) -> None:
+def _check_plot(name: str) -> None:
     """Refuse a picture that could not be saved, before any time goes into a fit."""
-    if name is None:
-        return
     cause = obstacle(name)
     if not (name.lower().endswith(_FORMATS) or os.path.isdir(os.path.expanduser(name))):
         cause = f"its name must end in one of {', '.join(_FORMATS)}"
@@ -127,10 +126,8 @@ def _check_plot(name: str | None) -> None:
     import_extra("matplotlib.figure", "plot")
 
 
-def save_fit(name: str | None, fit: Fit, influence: pd.DataFrame | None) -> None:
+def save_fit(fit: Fit, influence: pd.DataFrame | None, name: str) -> None:
     """Draw the plots that the fit's times allow, for each response, and any influence."""
-    if name is None:
-        return
     panel = fit._problem.panel
     on_line, paired = len(panel.axis.names) == 1, panel.sizes.max() > 1
     allowed: dict[Any, bool] = {
@@ -145,23 +142,19 @@ def save_fit(name: str | None, fit: Fit, influence: pd.DataFrame | None) -> None
     _save(jobs if influence is None else [*jobs, partial(plot.influence, influence)], name)
 
 
-def save_comparison(name: str | None, fits: dict[str, Any]) -> None:
+def save_comparison(fits: dict[str, Any], name: str) -> None:
     """Draw each fit's correlation against lag, for each response."""
-    if name is None:
-        return
     responses = next(iter(fits.values()))._problem.panel.response_names
     _save([partial(plot.lag_correlations, response=each, **fits) for each in responses], name)
 
 
 def save_imputation(
-    name: str | None,
     imputed: Imputation,
     effects: dict[str, pd.DataFrame],
     grids: dict[str, pd.DataFrame],
+    name: str,
 ) -> None:
     """Draw the missing visits, the effects under each strategy, and each one's tipping point."""
-    if name is None:
-        return
     jobs = [partial(plot.missingness, imputed), partial(plot.forest, effects)]
     _save(jobs + [partial(_tipping_point, *each) for each in grids.items()], name)
 

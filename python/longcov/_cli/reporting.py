@@ -37,8 +37,8 @@ def report(fit: Fit, options: Namespace) -> Output:
         shown = {title.replace("95% limits", limits(options)): coefficients, **dict(others)}
         shown |= dict(_titled(name, table, options) for name, table in tables.items())
         text = str(replace(summary, tables=shown))
-    picture = partial(save_fit, options.plot, fit, tables.get("influence"))
-    return Output(text, failure_note(fit._estimate), [picture])
+    picture = partial(save_fit, fit, tables.get("influence"))
+    return Output(text, failure_note(fit._estimate), {"save": fit.save, "plot": picture})
 
 
 def _without_defaults(fit: Fit) -> Fit:

@@ -15,7 +15,7 @@ from longcov._data.table import column
 from longcov._data.times import TimeAxis
 from longcov._errors import first_few
 from longcov._inference.test_result import TestResult
-from longcov._report import Report
+from longcov._report import Report, Summarised
 from longcov._results.notes import better_unit, describe_rows, describe_times
 from longcov._sparse.band import Band
 from longcov._sparse.estimate import ClockEstimate
@@ -26,7 +26,7 @@ _MOST_ROWS_SHOWN = 40
 NOT_CONVERGED = "Least squares did not converge. Do not rely on this fit. Try a simpler clock."
 
 
-class Nonstationarity:
+class Nonstationarity(Summarised):
     """An estimate of the nonstationarity function W, as `nonstationarity` returns it."""
 
     __module__ = "longcov"
@@ -169,9 +169,6 @@ class Nonstationarity:
 
     def __repr__(self) -> str:
         return f"<Nonstationarity of {self._facts['Formula']}: {self._facts['Clock']}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def describe(panel: Panel, clock: Clock, outcomes: Outcomes) -> dict[str, str]:
