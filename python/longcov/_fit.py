@@ -60,7 +60,8 @@ def fit(
     group : str, optional
         A column whose every level has its own Σ and τ².
     weights : str, optional
-        A column of positive weights W, each of which divides its row's residual variance.
+        A column of precisions W, each of which divides its row's residual variance. They are not
+        sampling weights, which would give wrong errors, and with `random` wrong estimates too.
     random : str or Diagonal, optional
         Correlated random effects per subject, such as ``"1"`` or ``"1 + years"``.
     cluster : str, optional

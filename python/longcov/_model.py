@@ -270,4 +270,6 @@ class Model:
         return Fit(estimate)
 
     def __repr__(self) -> str:
-        return f"<Model of {self._problem}: {self._problem.n_rows:,} rows>"
+        dropped = self._problem.counts.n_dropped
+        lost = f"; {dropped:,} dropped for missing values" * bool(dropped)
+        return f"<Model of {self._problem}: {self._problem.n_rows:,} rows{lost}>"

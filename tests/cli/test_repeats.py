@@ -62,3 +62,9 @@ def test_a_failure_that_the_command_does_not_report_is_shown(run, monkeypatch):
 
     monkeypatch.setitem(commands.COMMANDS, "demo", demo)
     assert run("demo") == (0, "Done.\n", "longcov: warning: 3 of 20 refits failed.\n")
+
+
+def test_an_arms_second_reference_is_warned_of(run):
+    line = FIT.replace("fit", "impute", 1) + " --arm arm --events dropout --reference Low=High"
+    arms = "".join(f" --reference {arm}=Placebo" for arm in ("Low", "High", "Placebo"))
+    assert "--reference gives 'Low' more than once" in run(line + arms).err

@@ -163,3 +163,8 @@ def test_priors_and_levels_that_do_nothing_are_warned_of():
 def test_kernels_refuse_what_they_could_not_finish(sd, rho, message):
     with pytest.raises(lc.DataError, match=message):
         lc.linalg.ad1_logdet(sd, rho)
+
+
+def test_a_model_counts_the_rows_that_it_drops():
+    table = GROWTH.assign(distance=GROWTH.distance.mask(GROWTH.age == 8))
+    assert "81 rows; 27 dropped" in repr(lc.Model("distance ~ age", table, **ROLES, cov="cs"))

@@ -17,7 +17,7 @@ from longcov._cli.reporting import given, hypothesis, limits
 from longcov._cli.table import Prepared, prepared
 from longcov._covariance.spelling import as_structure
 from longcov._data.times import format_label
-from longcov._errors import DataError, first_few
+from longcov._errors import DataError, first_few, warn
 from longcov._files.options import ReadOptions
 from longcov._files.read import read_file
 from longcov._report import Report
@@ -115,13 +115,15 @@ def _reference(options: Namespace, model: Prepared) -> str | dict[str, str] | No
     first, *others = options.reference
     if not others and (first in arms or "=" not in first):
         return first
-    pairs = {}
+    pairs: dict[str, str] = {}
     for text in options.reference:
         splits = [(text[:j], text[j + 1 :]) for j, sign in enumerate(text) if sign == "="]
         if not splits:
             raise UsageError("Give one --reference, or one for each arm, as in Low=Placebo.")
         # An arm's label may have an equals sign of its own.
         arm, reference = next((each for each in splits if {*each} <= arms), splits[0])
+        if pairs.setdefault(arm, reference) != reference:
+            warn(f"--reference gives {arm!r} more than once, and only the last is used.")
         pairs[arm] = reference
     return pairs
 

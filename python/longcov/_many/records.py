@@ -115,4 +115,4 @@ def tidy(labels: list[Any], records: list[Record]) -> pd.DataFrame:
     table |= dict(zip(T_COLUMNS, np.concatenate(rows).T, strict=True))
     table |= dict(zip(["llf", "aic", "bic", "nobs"], np.array(figures)[fit].T, strict=True))
     table |= {"converged": np.array(converged)[fit], "message": pd.Index(messages)[fit]}
-    return pd.DataFrame(table).astype({"nobs": "Int64"})
+    return pd.DataFrame(table).astype({"nobs": pd.Int64Dtype()})
