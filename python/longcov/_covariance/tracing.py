@@ -109,8 +109,10 @@ class Symbol(NDArrayOperatorsMixin):
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: Traced, **_: Any) -> Any:
-        if method != "__call__":
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *arguments: Traced, **options: Any
+    ) -> Any:
+        if method != "__call__" or options:
             return NotImplemented
         if ufunc is np.matmul:
             return _product(*arguments)
@@ -128,7 +130,10 @@ class Symbol(NDArrayOperatorsMixin):
             arrays = [registers(each) for each in arguments[0]]
             return Symbol(self.recording, function(arrays, *arguments[1:], **options))
         if function is np.append:
-            return Symbol(self.recording, np.append(*map(registers, arguments)))
+            arrays = [registers(each) for each in arguments[:2]]
+            return Symbol(self.recording, np.append(*arrays, *arguments[2:], **options))
+        if function is np.sum:
+            return self.sum(*arguments[1:], **options)
         return {np.ndim: self.ndim, np.shape: self.shape}.get(function, NotImplemented)
 
     def __len__(self) -> int:
@@ -141,14 +146,17 @@ class Symbol(NDArrayOperatorsMixin):
         registers = np.asarray(self.registers)[key]
         return Symbol(self.recording, registers if registers.ndim else int(registers))
 
-    def sum(self, axis: int = 0) -> Traced:
-        """Add along the first axis, by halves."""
-        assert axis == 0
-        if len(self) < 2:
-            return self[0] if len(self) else np.zeros(self.shape[1:])
-        half = len(self) // 2
-        total = (self[:half] + self[half : 2 * half]).sum()
-        return total + self[-1] if len(self) % 2 else total
+    def sum(self, axis: int | None = None) -> Traced:
+        """Add, as NumPy does: along one axis, or by default along all."""
+        registers = np.asarray(self.registers)
+        terms = Symbol(
+            self.recording, registers.ravel() if axis is None else np.moveaxis(registers, axis, 0)
+        )
+        if len(terms) < 2:
+            return terms[0] if len(terms) else np.zeros(terms.shape[1:])
+        half = len(terms) // 2
+        total = (terms[:half] + terms[half : 2 * half]).sum(axis=0)
+        return total + terms[-1] if len(terms) % 2 else total
 
     def __bool__(self) -> bool:
         raise TypeError("A covariance formula cannot branch on a parameter; use tabulate().")
@@ -168,7 +176,9 @@ def _product(left: Traced, right: Traced) -> Traced:
     """`left` @ `right`, where one of them is a vector."""
     if np.ndim(left) == 1:
         return ((left if np.ndim(right) == 1 else left[:, None]) * right).sum(axis=0)
-    return _product(right, left.T)
+    if np.ndim(right) > 1:
+        raise TypeError("A covariance formula cannot multiply two matrices; use tabulate().")
+    return (left * right).sum(axis=-1)
 
 
 def tabulate(
