@@ -12,7 +12,7 @@ namespace {
 using SharedTape = std::shared_ptr<Tape>;
 
 std::shared_ptr<Layout> step_layout(const SharedTape& tape, const Doubles& linked, Index first,
-                                    const Integers& starts, const Integers& step_of) {
+                                    const Integers& starts, const Array<std::int32_t>& step_of) {
   return std::make_shared<StepLayout>(present(tape), to_vector(linked), first, to_indices(starts),
                                       lend(step_of));
 }
@@ -38,17 +38,19 @@ std::shared_ptr<Engine> from_moments(const SharedTape& tape, const Doubles& link
 std::shared_ptr<Layout> bundled_layout(const SharedTape& tape, Index order,
                                        std::optional<Index> nugget, Index effects,
                                        Index first_random, const Integers& lengths,
-                                       const Integers& members, const Integers& clusters,
-                                       const Integers& at) {
+                                       const Integers& members, const Integers& firsts,
+                                       const Integers& clusters, const Integers& rows) {
   return std::make_shared<BundledLayout>(
       BundledModel{present(tape), order, nugget, effects, first_random}, to_indices(lengths),
-      to_indices(members), to_indices(clusters), lend(at));
+      to_indices(members), to_indices(firsts), to_indices(clusters), to_indices(rows));
 }
 
-std::shared_ptr<Layout> dense_layout(const SharedTape& tape, Index first, const Integers& starts,
-                                     const Integers& pattern_of, const Integers& clusters,
-                                     const Doubles& counts) {
-  return std::make_shared<DenseLayout>(present(tape), first, to_indices(starts),
+std::shared_ptr<Layout> dense_layout(const std::vector<SharedTape>& given, Index first,
+                                     const Integers& starts, const Integers& pattern_of,
+                                     const Integers& clusters, const Doubles& counts) {
+  Tapes tapes;
+  for (const auto& tape : given) tapes.push_back(present(tape));
+  return std::make_shared<DenseLayout>(std::move(tapes), first, to_indices(starts),
                                        to_indices(pattern_of), to_indices(clusters),
                                        to_vector(counts));
 }
@@ -80,7 +82,10 @@ void bind_engines(py::module_& module) {
   using In = const AnyLayout&;
   shared_class<HeldColumns>(module, "Columns").def(py::init<In, In, In, In, In, In, In>());
   shared_class<Engine>(module, "Engine");
-  shared_class<Layout>(module, "Layout").def("fill", &fill).def("step_moments", &step_moments);
+  shared_class<Layout>(module, "Layout")
+      .def_readonly("lacks_effects", &Layout::lacks_effects)
+      .def("fill", &fill)
+      .def("step_moments", &step_moments);
   module.def("step_layout", &step_layout);
   module.def("bundled_layout", &bundled_layout);
   module.def("dense_layout", &dense_layout);

@@ -83,7 +83,8 @@ py::dict finish(HeldObjective& held, const Doubles& start, double scale, double 
 py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layout>>& layouts,
                      const HeldColumns& source, std::tuple<Index, Index, Index> clusters,
                      const std::optional<Doubles>& responses,
-                     const std::optional<Doubles>& frequencies, const Doubles& rows,
+                     const std::optional<Doubles>& frequencies,
+                     const std::vector<Indices>& left_out, const Doubles& rows,
                      const Doubles& scales, const Doubles& starts, const Doubles& root,
                      Index extra_searches, bool profiled, std::optional<Index> log_scale,
                      bool with_derivatives) {
@@ -99,8 +100,17 @@ py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layo
   if (frequencies) require_shape(*frequencies, {count, kAny}, "frequencies");
   const Index units = frequencies ? frequencies->shape(1) : kMostRows;
   for (const auto& layout : layouts) {
-    require((effects > 0 ? n_clusters : present(layout)->subjects) <= units && layout,
+    require((effects > 0 ? n_clusters : present(layout)->subjects.end) <= units && layout,
             "each unit needs a frequency");
+  }
+  if (!left_out.empty()) {
+    require(length(left_out) == count && !responses && !frequencies &&
+                (effects > 0 ? within(n_clusters, 1 << 28)
+                             : layouts.size() == likelihood.local.engines.size()),
+            "each refit must leave units out of the objective's own engines");
+    for (const Indices& some : left_out) {
+      require_within(some, effects > 0 ? n_clusters : kMostRows, "a unit does not exist");
+    }
   }
   const Refits refits{held.objective,
                       {layouts.begin(), layouts.end()},
@@ -109,6 +119,7 @@ py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layo
                       responses ? responses->data() : nullptr,
                       frequencies ? frequencies->data() : nullptr,
                       units,
+                      left_out,
                       rows.data(),
                       scales.data(),
                       transposed(starts, k),

@@ -8,26 +8,28 @@ namespace {
 
 // The names of the operations, in the order of Op. Those past the leaves are NumPy's or SciPy's.
 const std::vector<std::string> kOperations = {
-    "constant", "column",   "input",  "gather",  "call",  "negative", "exp",
-    "expm1",    "exprel",   "log",    "log1p",   "sqrt",  "tanh",     "add",
-    "subtract", "multiply", "divide", "minimum", "power", "gammainc"};
+    "constant", "column",   "input",    "gather", "flags",   "call",  "negative",
+    "exp",      "expm1",    "exprel",   "log",    "log1p",   "sqrt",  "tanh",
+    "add",      "subtract", "multiply", "divide", "minimum", "power", "gammainc"};
 
 // nodes: (nodes, 3) operation, a and b.
 std::shared_ptr<Tape> make_tape(const Array<std::int32_t>& nodes, const Integers& outputs,
                                 std::vector<double> constants, const std::vector<Doubles>& columns,
-                                const std::vector<Array<std::int32_t>>& indices, Index inputs,
+                                const std::vector<Array<std::int32_t>>& indices,
+                                const std::vector<Array<std::uint8_t>>& flags, Index inputs,
                                 Index rows) {
   require_shape(nodes, {kAny, 3}, "nodes");
   std::vector<Tape::Node> list;
   for (const std::int32_t* at = nodes.data(); at != nodes.data() + nodes.size(); at += 3) {
     list.push_back({static_cast<Op>(at[0]), at[1], at[2]});
   }
-  std::vector<Buffer<double>> lent_columns;
-  std::vector<Buffer<std::int32_t>> lent_indices;
-  for (const auto& column : columns) lent_columns.push_back(lend(column));
-  for (const auto& index : indices) lent_indices.push_back(lend(index));
-  return std::make_shared<Tape>(list, to_indices(outputs), constants, lent_columns, lent_indices,
-                                inputs, rows);
+  const auto lent = [](const auto& arrays) {
+    std::vector<decltype(lend(arrays[0]))> buffers;
+    for (const auto& array : arrays) buffers.push_back(lend(array));
+    return buffers;
+  };
+  return std::make_shared<Tape>(list, to_indices(outputs), constants, lent(columns), lent(indices),
+                                lent(flags), inputs, rows);
 }
 
 using PythonCall = std::tuple<Integers, Index, py::function, py::function>;

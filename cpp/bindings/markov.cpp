@@ -1,6 +1,5 @@
 #include "bindings/arrays.hpp"
 #include "markov/ad1.hpp"
-#include "markov/rows.hpp"
 
 namespace longcov::bindings {
 namespace {
@@ -76,26 +75,6 @@ Doubles batch_covariance(const Doubles& sds, const Doubles& rhos) {
   return result;
 }
 
-// Returns the values and the variances.
-std::pair<Doubles, Doubles> filter(const Integers& starts, Index order, const Doubles& model,
-                                   const Doubles& values, const std::string& task) {
-  require(within(order - 1, 1 << 10), "the order is impossible");
-  require_shape(model, {kAny, 2 + order * order + triangle(order)}, "model");
-  require_shape(values, {model.shape(0), kAny}, "values");
-  const Series series{to_indices(starts), order, model.data()};
-  require_starts(series.starts, model.shape(0));
-  require(series.starts[0] == 0, "starts must begin at 0");
-  const std::vector<std::string> tasks = {"whiten", "colour", "smooth", "solve"};  // As RowTask.
-  const auto found = std::find(tasks.begin(), tasks.end(), task);
-  require(found != tasks.end(), "the task is unknown");
-  const auto which = static_cast<RowTask>(found - tasks.begin());
-  Doubles result = copy_of(values), variances = empty({model.shape(0)});
-  without_gil([&, out = result.mutable_data(), spread = variances.mutable_data()] {
-    filter_rows(series, which, out, values.shape(1), spread);
-  });
-  return {result, variances};
-}
-
 }  // namespace
 
 void bind_markov(py::module_& module) {
@@ -103,7 +82,6 @@ void bind_markov(py::module_& module) {
   module.def("ad1_solve", &batch_solve);
   module.def("ad1_inverse", &batch_inverse);
   module.def("ad1_covariance", &batch_covariance);
-  module.def("filter_rows", &filter);
 }
 
 }  // namespace longcov::bindings

@@ -8,6 +8,7 @@ namespace longcov::bindings {
 
 void bind_bayes(py::module_& module);
 void bind_engines(py::module_& module);
+void bind_factor(py::module_& module);
 void bind_formula(py::module_& module);
 void bind_likelihood(py::module_& module);
 void bind_markov(py::module_& module);
@@ -38,6 +39,7 @@ PYBIND11_MODULE(LONGCOV_MODULE, module) {
   bind_bayes(module);
   bind_formula(module);
   bind_engines(module);
+  bind_factor(module);
   bind_likelihood(module);
   bind_markov(module);
 }

@@ -1,5 +1,6 @@
 #include "engines/bundles.hpp"
 
+#include "subject/series.hpp"
 #include "support/log_sum.hpp"
 #include "support/memory.hpp"
 #include "support/parallel.hpp"
@@ -18,10 +19,11 @@ std::unique_ptr<Engine::Worker> BundledEngine::make_worker() const {
 }
 
 BundledLayout::BundledLayout(BundledModel model, const Indices& lengths, Indices members,
-                             const Indices& clusters, Buffer<std::int64_t> at)
-    : members_(std::move(members)), at_(std::move(at)) {
+                             Indices firsts, const Indices& clusters, Indices rows_of_links)
+    : members_(std::move(members)), firsts_(std::move(firsts)), rows_(std::move(rows_of_links)) {
   const Tape& tape = *model.tape;
-  const Index d = model.order, inputs = tape.inputs();
+  const Index d = model.order;
+  inputs = tape.inputs();
   require(within(d, tape.outputs()) && (d > 0 ? tape.outputs() == 1 + d * d + triangle(d)
                                               : tape.outputs() == 2 || tape.outputs() == 3),
           "the tape has the wrong outputs");
@@ -29,8 +31,10 @@ BundledLayout::BundledLayout(BundledModel model, const Indices& lengths, Indices
   require(within(model.effects, inputs + 1) &&
               within(model.first_random, inputs - triangle(model.effects) + 1),
           "the random effects' covariance lies outside the inputs");
-  require(length(lengths) == kLanes * length(clusters) && lengths.size() == members_.size(),
-          "each bundle needs four lengths, four subjects and a cluster");
+  require(length(lengths) == kLanes * length(clusters) && lengths.size() == members_.size() &&
+              lengths.size() == firsts_.size(),
+          "each bundle needs four lengths, subjects and first links, and a cluster");
+  require_within(firsts_, kMostRows, "a link does not exist");
   require_within(members_, kMostRows, "a subject does not exist");
 
   Index rows = 0;
@@ -49,13 +53,17 @@ BundledLayout::BundledLayout(BundledModel model, const Indices& lengths, Indices
         std::max(empty_.longest_block, empty_.rows_of(empty_.runs.back()).size());
     rows = end;
   }
-  require(tape.rows() == rows * kLanes && at_.size == tape.rows(),
-          "the tape needs a row for each row and lane");
-  for (Index i = 0; i < at_.size; ++i) {
-    const std::int64_t row = at_.data.get()[i];
-    rows_needed_ = std::max<Index>(rows_needed_, row < 0 ? ~row : row);
+  require(tape.rows() == rows * kLanes, "the tape needs a row for each row and lane");
+  for (Index j = 0; j < length(lengths); ++j) {
+    rows_needed_ = std::max(rows_needed_, firsts_[j] + std::max<Index>(lengths[j] - 1, 0));
   }
-  subjects = 1 + *std::max_element(members_.begin(), members_.end());
+  require(rows_.empty() || rows_needed_ < length(rows_), "a link does not exist");
+  if (!rows_.empty()) rows_needed_ = 0;
+  for (Index row : rows_) rows_needed_ = std::max(rows_needed_, std::max(row, ~row));
+  const auto [least, most] = std::minmax_element(members_.begin(), members_.end());
+  subjects = {*least, *most + 1};
+  parts = length(empty_.runs);
+  lacks_effects = model.effects > 0;
   empty_.inputs = inputs;
   empty_.model = std::move(model);
 }
@@ -67,7 +75,7 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
   require(rows_needed_ < columns.rows() && effects <= columns.z.cols(), "a row does not exist");
   engine->width = width;
   engine->has_frequencies = frequencies != nullptr;
-  const Index rows = at_.size / kLanes, stride = engine->stride();
+  const Index rows = empty_.bundles.back().rows.end, stride = engine->stride();
   engine->values = large_array<Pack>(rows * stride);
 
   const int useful = static_cast<int>(std::min<Index>(threads, rows / kRowsPerThread));
@@ -82,9 +90,12 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
         Pack* out = engine->values.get() + i * stride;
         std::int64_t at[kLanes];
         for (Index lane = 0; lane < kLanes; ++lane) {
-          const std::int64_t row = at_.data.get()[kLanes * i + lane];
-          at[lane] = row < 0 ? ~row : row;
-          if (d > 0) out[stride - 1][lane] = row >= 0;
+          // Padding repeats the lane's last link.
+          const Index n = i - bundle.rows.begin, links = static_cast<Index>(bundle.lengths[lane]);
+          const Index row =
+              row_of(firsts_[kLanes * b + lane] + std::max<Index>(std::min(n, links - 1), 0));
+          at[lane] = std::max(row, ~row);
+          if (d > 0) out[stride - 1][lane] = n < links && row >= 0;
         }
         columns.convert(at, effects, out);
         for (Index j = 0; frequencies && j < width; ++j) out[effects + j] *= root;
@@ -99,6 +110,60 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
         static_cast<double>(kLanes * each * engine->rows_of(engine->runs[j]).size());
   }
   return engine;
+}
+
+std::shared_ptr<Engine> BundledLayout::without(const Indices& some, const Engine&,
+                                               const Columns& columns, int threads) const {
+  std::vector<double> frequencies(subjects.end, 1.0);
+  for (Index k : some) frequencies[k] = 0;
+  return fill(columns, frequencies.data(), threads);
+}
+
+class BundledLayout::BundleReader final : public Reader {
+ public:
+  BundleReader(const BundledLayout& layout, const double* given)
+      : layout_(layout),
+        engine_(layout.empty_),
+        tape_(*engine_.model.tape),
+        outputs_(kLanes * engine_.longest_block, engine_.model.tape->outputs()),
+        nugget_(engine_.model.nugget ? given[*engine_.model.nugget] : 0) {
+    for (Index j = 0; j < outputs_.cols(); ++j) columns_.push_back(&outputs_(0, j));
+    tape_.start(given, nullptr);
+  }
+
+  void read(Index part, const Visit& visit) override {
+    const Range run = engine_.runs[part], rows = engine_.rows_of(run);
+    const Index d = engine_.model.order, outputs = outputs_.cols();
+    tape_.evaluate({kLanes * rows.begin, kLanes * rows.end}, columns_.data());
+    for (Index lane = kLanes * run.begin; lane < kLanes * run.end; ++lane) {
+      const Bundle& bundle = engine_.bundles[lane / kLanes];
+      const auto links = static_cast<Index>(bundle.lengths[lane % kLanes]);
+      series_.reset(d > 0 ? d : outputs - 1, links, nugget_);
+      Index at = kLanes * (bundle.rows.begin - rows.begin) + lane % kLanes;
+      for (Index i = 0; i < links; ++i, at += kLanes) {
+        if (d == 0) {
+          series_.set_step(i, outputs_(at, 0), outputs_(at, 1), outputs_(at, outputs - 1));
+          continue;
+        }
+        for (Index j = 0; j < outputs; ++j) series_.link(i)[j] = outputs_(at, j);
+        if (layout_.row_of(layout_.firsts_[lane] + i) < 0) series_.mark_missed(i);
+      }
+      if (links > 0) visit(series_, layout_.members_[lane]);
+    }
+  }
+
+ private:
+  const BundledLayout& layout_;
+  const BundledEngine& engine_;
+  TapePlayer tape_;
+  Matrix outputs_;
+  std::vector<double*> columns_;
+  double nugget_;
+  Series series_;
+};
+
+std::unique_ptr<Layout::Reader> BundledLayout::make_reader(const double* given) const {
+  return std::make_unique<BundleReader>(*this, given);
 }
 
 BundledWorker::BundledWorker(const BundledEngine& engine)

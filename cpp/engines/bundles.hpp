@@ -48,18 +48,24 @@ struct BundledEngine : Engine {
 
 class BundledLayout : public Layout {
  public:
-  // lengths, members: (bundles, 4) each lane's rows and its subject. clusters: (bundles).
-  // at: (all bundles' rows, 4) the row of the columns, or ~ some real row if it is not observed.
-  BundledLayout(BundledModel model, const Indices& lengths, Indices members,
-                const Indices& clusters, Buffer<std::int64_t> at);
+  // lengths, members, firsts: (bundles, 4) each lane's number of links, its subject, and its first
+  // link. clusters: (bundles). `rows` has each link's row, or ~ some real row for a visit that was
+  // missed; it is empty if the links are the rows.
+  BundledLayout(BundledModel model, const Indices& lengths, Indices members, Indices firsts,
+                const Indices& clusters, Indices rows);
 
   std::shared_ptr<Engine> fill(const Columns& columns, const double* frequencies,
                                int threads) const override;
+  std::shared_ptr<Engine> without(const Indices& some, const Engine&, const Columns& columns,
+                                  int threads) const override;
+  std::unique_ptr<Reader> make_reader(const double* given) const override;
 
  private:
+  class BundleReader;
+  Index row_of(Index link) const { return rows_.empty() ? link : rows_[link]; }
+
   BundledEngine empty_;
-  Indices members_;
-  Buffer<std::int64_t> at_;
+  Indices members_, firsts_, rows_;
   Index rows_needed_ = 0;
 };
 

@@ -23,11 +23,7 @@ struct ClusterEngine : Engine {
 class ClusterWorker : public Engine::Worker {
  public:
   explicit ClusterWorker(const ClusterEngine& engine)
-      : engine_(engine),
-        u_(engine.model.effects),
-        w_(engine.width),
-        root_(u_, u_),
-        inverse_(u_, u_) {
+      : engine_(engine), u_(engine.model.effects), w_(engine.width), root_(u_, u_) {
     for (const auto& part : engine.parts) workers_.push_back(part->make_worker());
   }
 
@@ -83,12 +79,7 @@ class ClusterWorker : public Engine::Worker {
       logdet += workers_[share.part]->sums(share.blocks, sums_);
     }
     for_each_cell(u_ + w_, [&](Index, Index i, Index j) { sums_(j, i) = sums_(i, j); });
-    Matrix k = root_.transpose() * sums_.topLeftCorner(u_, u_) * root_;
-    k.diagonal().array() += 1;
-    logdet += cholesky(k);
-    invert_lower(k, inverse_);
-    k.noalias() = inverse_ * root_.transpose();
-    uncertainty_.noalias() = k.transpose() * k;
+    logdet += effects_uncertainty(root_, sums_.topLeftCorner(u_, u_), uncertainty_);
     effects_.noalias() = uncertainty_ * sums_.topRightCorner(u_, w_);
     return logdet;
   }
@@ -96,7 +87,7 @@ class ClusterWorker : public Engine::Worker {
   const ClusterEngine& engine_;
   const Index u_, w_;
   std::vector<std::unique_ptr<Engine::Worker>> workers_;
-  Matrix root_, inverse_, sums_, uncertainty_, effects_, a_;
+  Matrix root_, sums_, uncertainty_, effects_, a_;
   double* gradient_ = nullptr;
   bool is_admitted_ = true;
 };

@@ -1,8 +1,10 @@
 #include "engines/dense_engine.hpp"
 
+#include <optional>
 #include <string_view>
 #include <unordered_map>
 
+#include "subject/whole_matrix.hpp"
 #include "support/factor.hpp"
 
 namespace longcov {
@@ -12,7 +14,7 @@ namespace {
 // The subjects who share a matrix V, held in whichever form is cheaper to evaluate.
 struct Pattern {
   Index size = 0;
-  Index first_entry = 0;
+  Entries entries;
   double subjects = 0;
   // (size, held * width): for each column in turn, the values of each subject.
   Matrix values;
@@ -23,12 +25,11 @@ struct Pattern {
 // Takes in a pattern's subjects one by one, each as its `size` rows of `width` values.
 class Gatherer {
  public:
-  Gatherer(Index size, Index width, Index subjects, Index spare_numbers)
-      : size_(size), width_(width) {
-    const Index cells = triangle(size) * triangle(width), values = size * width * subjects;
-    by_moments_ = cells <= std::max(values, spare_numbers) && cells < values * (size + width);
-    held_.resize(size * width, by_moments_ ? std::min<Index>(subjects, 64) : subjects);
-  }
+  Gatherer(Index size, Index width, Index subjects, bool by_moments)
+      : size_(size),
+        width_(width),
+        by_moments_(by_moments),
+        held_(size * width, by_moments ? std::min<Index>(subjects, 64) : subjects) {}
 
   void add(const double* values, double frequency) {
     if (count_ == held_.cols()) sum_products();
@@ -68,15 +69,17 @@ class Gatherer {
 struct DenseEngine : Engine {
   std::unique_ptr<Worker> make_worker() const override;
 
-  std::shared_ptr<const Tape> tape;
+  Tapes tapes;
   std::vector<Pattern> patterns;
   std::vector<Range> runs;  // The patterns of each block, whose entries are evaluated together.
 };
 
-class DenseWorker : public TapeWorker {
+class DenseWorker : public Engine::Worker {
  public:
   explicit DenseWorker(const DenseEngine& engine)
-      : TapeWorker(*engine.tape), engine_(engine), cells_(triangle(engine.width)) {
+      : engine_(engine), cells_(triangle(engine.width)) {
+    tapes_.reserve(engine.tapes.size());
+    for (const auto& tape : engine.tapes) tapes_.emplace_back(*tape);
     Index size = 0, values = 0;
     for (const Pattern& pattern : engine.patterns) {
       size = std::max(size, pattern.size);
@@ -85,6 +88,14 @@ class DenseWorker : public TapeWorker {
     entries_.resize(std::max(triangle(size), TapePlayer::kStrip));
     for (Vector* memory : {&factor_, &inverse_, &slope_}) memory->resize(size * size);
     for (Vector* memory : {&white_, &weighted_}) memory->resize(values);
+  }
+
+  void start(const double* inputs, double* gradient) override {
+    for (TapePlayer& tape : tapes_) tape.start(inputs, gradient);
+  }
+
+  void finish() override {
+    for (TapePlayer& tape : tapes_) tape.finish();
   }
 
   double sums(Range blocks, Matrix& gram) override {
@@ -113,7 +124,7 @@ class DenseWorker : public TapeWorker {
     for_each_cell(a.rows(),
                   [&](Index cell, Index i, Index j) { cells_[cell] = (i == j ? 1 : 2) * a(i, j); });
     for (Index block = blocks.begin; block < blocks.end; ++block) {
-      const Range rows = for_each_pattern(block, [&](const Pattern& pattern, double* entries) {
+      const Entries at = for_each_pattern(block, [&](const Pattern& pattern, double* entries) {
         whiten(pattern, entries);
         MatrixView slope = square(slope_, pattern), half = square(factor_, pattern);
         const MatrixView inverse = square(inverse_, pattern);
@@ -136,24 +147,24 @@ class DenseWorker : public TapeWorker {
         });
       });
       const double* slopes = entries_.data();
-      tape_.pull_back(rows, &slopes);
+      tapes_[at.tape].pull_back(at.rows, &slopes);
     }
   }
 
  private:
-  // Evaluates a block's entries, calls f(pattern, its entries), and returns the tape's rows.
+  // Evaluates a block's entries, calls f(pattern, its entries), and returns where they lie.
   template <class F>
-  Range for_each_pattern(Index block, F f) {
+  Entries for_each_pattern(Index block, F f) {
     const Pattern* first = &engine_.patterns[engine_.runs[block].begin];
     const Pattern* last = &engine_.patterns[engine_.runs[block].end - 1];
-    const Range rows{first->first_entry, last->first_entry + triangle(last->size)};
+    const Range rows{first->entries.rows.begin, last->entries.rows.end};
     double* entries = entries_.data();
-    tape_.evaluate(rows, &entries);
+    tapes_[last->entries.tape].evaluate(rows, &entries);
     for (; first <= last; ++first) {
-      double* own = entries + (first->first_entry - rows.begin);
+      double* own = entries + (first->entries.rows.begin - rows.begin);
       first->subjects > 0 ? f(*first, own) : void(std::fill_n(own, triangle(first->size), 0.0));
     }
-    return rows;
+    return {last->entries.tape, rows};
   }
 
   // Fills `inverse_` with L^-1 and `white_` with L^-1 times any values, and returns ln|V|.
@@ -184,6 +195,7 @@ class DenseWorker : public TapeWorker {
   }
 
   const DenseEngine& engine_;
+  std::vector<TapePlayer> tapes_;
   Vector cells_, entries_, factor_, inverse_, slope_, white_, weighted_;
 };
 
@@ -205,42 +217,52 @@ Indices find_patterns(const double* keys, Index width, const Indices& starts) {
   return pattern_of;
 }
 
-DenseLayout::DenseLayout(std::shared_ptr<const Tape> tape, Index first_subject, Indices starts,
-                         Indices pattern_of, Indices clusters, Vector counts)
-    : tape_(std::move(tape)),
-      first_subject_(first_subject),
+DenseLayout::DenseLayout(Tapes tapes, Index first_subject, Indices starts, Indices pattern_of,
+                         Indices clusters, Vector counts)
+    : tapes_(std::move(tapes)),
       starts_(std::move(starts)),
       pattern_of_(std::move(pattern_of)),
       clusters_(std::move(clusters)),
       counts_(std::move(counts)) {
-  require(tape_->outputs() == 1, "the tape must give covariances");
+  for (const auto& tape : tapes_) {
+    require(tape->outputs() == 1, "a tape must give covariances");
+    inputs = std::max(inputs, tape->inputs());
+  }
   require(length(pattern_of_) + 1 == length(starts_), "each subject needs a pattern");
   require(within(first_subject, kMostRows), "the first subject does not exist");
   require_starts(starts_);
-  Index entries = 0;
+  Index tape = 0, row = 0;
   for (Index k = 0; k < length(pattern_of_); ++k) {
-    const Index size = starts_[k + 1] - starts_[k];
-    require(within(pattern_of_[k], length(sizes_) + 1) && size <= tape_->rows(),
-            "patterns must count from 0");
-    if (pattern_of_[k] == length(sizes_)) entries += triangle(sizes_.emplace_back(size));
-    require(sizes_[pattern_of_[k]] == size, "a pattern's subjects need the same number of rows");
+    const Index size = starts_[k + 1] - starts_[k], j = pattern_of_[k];
+    require(within(j, length(sizes_) + 1) && size < 1 << 20, "patterns must count from 0");
+    if (j == length(sizes_)) {
+      require(tape < length(tapes_) && row + triangle(size) <= tapes_[tape]->rows(),
+              "the tapes need a row for each entry of each pattern");
+      sizes_.push_back(size);
+      entries_.push_back({tape, {row, row + triangle(size)}});
+      members_.emplace_back();
+      if ((row += triangle(size)) == tapes_[tape]->rows()) ++tape, row = 0;
+    }
+    require(sizes_[j] == size, "a pattern's subjects need the same number of rows");
+    members_[j].push_back(first_subject + k);
   }
-  require(entries == tape_->rows(), "the tape needs a row for each entry of each pattern");
+  require(tape == length(tapes_), "the tapes need a row for each entry of each pattern");
   require(
       clusters_.size() == sizes_.size() && (!counts_.size() || counts_.size() == length(sizes_)),
       "each pattern needs a cluster and a count");
-  subjects = first_subject + length(pattern_of_);
+  subjects = {first_subject, first_subject + length(pattern_of_)};
+  parts = length(sizes_);
 }
 
 std::shared_ptr<Engine> DenseLayout::fill(const Columns& columns, const double* frequencies,
                                           int) const {
   require(starts_.back() <= columns.rows(), "a row does not exist");
-  const auto frequency = [&](Index k) { return frequencies ? frequencies[first_subject_ + k] : 1; };
+  const auto frequency = [&](Index k) { return frequencies ? frequencies[subjects.begin + k] : 1; };
   const Index width = columns.width(), count = length(sizes_);
   auto engine = std::make_shared<DenseEngine>();
-  engine->inputs = tape_->inputs();
+  engine->inputs = inputs;
   engine->width = width;
-  engine->tape = tape_;
+  engine->tapes = tapes_;
   engine->patterns.resize(count);
 
   Indices members(count);
@@ -248,10 +270,13 @@ std::shared_ptr<Engine> DenseLayout::fill(const Columns& columns, const double* 
     members[pattern_of_[k]] += frequency(k) > 0;
     engine->patterns[pattern_of_[k]].subjects += frequency(k);
   }
-  // Moments may take more memory than the rows do, up to a few million numbers in all.
   std::vector<Gatherer> gatherers;
   for (Index j = 0; j < count; ++j) {
-    gatherers.emplace_back(sizes_[j], width, members[j], members[j] > 1 ? 4'000'000 / count : 0);
+    // Moments may take more memory than the rows do, up to a few million numbers in all.
+    const Index size = sizes_[j], spare = members[j] > 1 ? 4'000'000 / count : 0;
+    const Index cells = triangle(size) * triangle(width), values = size * width * members[j];
+    gatherers.emplace_back(size, width, members[j],
+                           cells <= std::max(values, spare) && cells < values * (size + width));
   }
   for_each_subject(columns, starts_, [&](Index k, const double* values) {
     if (!(frequency(k) > 0)) return;
@@ -260,23 +285,79 @@ std::shared_ptr<Engine> DenseLayout::fill(const Columns& columns, const double* 
     if (--members[j] == 0) Gatherer(std::move(gatherers[j])).finish(engine->patterns[j]);
   });
 
-  for (Index j = 0, entries = 0; j < count; entries += triangle(sizes_[j++])) {
+  for (Index j = 0; j < count; ++j) {
     Pattern& pattern = engine->patterns[j];
     const Index size = pattern.size = sizes_[j];
-    pattern.first_entry = entries;
+    const Entries own = pattern.entries = entries_[j];
     if (counts_.size()) pattern.subjects = counts_[j];
-    if (j == 0 || clusters_[j] != clusters_[j - 1] ||
-        entries + triangle(size) - engine->patterns[engine->runs.back().begin].first_entry >
-            TapePlayer::kStrip) {
+    if (own.rows.begin == 0 || clusters_[j] != clusters_[j - 1] ||
+        own.rows.end - entries_[engine->runs.back().begin].rows.begin > TapePlayer::kStrip) {
       engine->runs.push_back({j, j});
       engine->blocks.push_back({0, clusters_[j]});
     }
     ++engine->runs.back().end;
     engine->blocks.back().cost +=
         static_cast<double>(pattern.values.size() * (size + width) + pattern.moments.size() +
-                            triangle(size) * (size + 2 * tape_->size()) + 1000);
+                            triangle(size) * (size + 2 * tapes_[own.tape]->size()) + 1000);
   }
   return engine;
+}
+
+std::shared_ptr<Engine> DenseLayout::without(const Indices& some, const Engine& whole,
+                                             const Columns& columns, int) const {
+  const auto* own = dynamic_cast<const DenseEngine*>(&whole);
+  require(own && own->tapes == tapes_ && length(own->patterns) == parts &&
+              own->width == columns.width() && starts_.back() <= columns.rows(),
+          "the engine is not this layout's");
+  auto engine = std::make_shared<DenseEngine>(*own);
+  Matrix values;
+  for (Index subject : some) {
+    const Index k = subject - subjects.begin;
+    const Indices& members = members_[pattern_of_[k]];
+    Pattern& pattern = engine->patterns[pattern_of_[k]];
+    require(pattern.size == starts_[k + 1] - starts_[k], "the engine is not this layout's");
+    pattern.subjects -= 1;
+    if (pattern.moments.size()) {
+      columns.convert({starts_[k], starts_[k + 1]}, values);
+      Pattern alone;
+      Gatherer gatherer(pattern.size, own->width, 1, true);
+      gatherer.add(values.data(), 1);
+      gatherer.finish(alone);
+      pattern.moments -= alone.moments;
+      continue;
+    }
+    const Index place = std::lower_bound(members.begin(), members.end(), subject) - members.begin();
+    for (Index j = place; j < pattern.values.cols(); j += length(members)) {
+      pattern.values.col(j).setZero();
+    }
+  }
+  return engine;
+}
+
+class DenseLayout::PatternReader final : public Reader {
+ public:
+  PatternReader(const DenseLayout& layout, const double* given) : layout_(layout), inputs_(given) {}
+
+  void read(Index pattern, const Visit& visit) override {
+    const Entries at = layout_.entries_[pattern];
+    if (std::exchange(number_, at.tape) != at.tape) {
+      tape_.emplace(*layout_.tapes_[at.tape]).start(inputs_, nullptr);
+    }
+    double* entries = matrix_.reset(layout_.sizes_[pattern]);
+    tape_->evaluate(at.rows, &entries);
+    for (Index subject : layout_.members_[pattern]) visit(matrix_, subject);
+  }
+
+ private:
+  const DenseLayout& layout_;
+  const double* inputs_;
+  Index number_ = -1;  // Of the tape that is being played.
+  std::optional<TapePlayer> tape_;
+  WholeMatrix matrix_;
+};
+
+std::unique_ptr<Layout::Reader> DenseLayout::make_reader(const double* given) const {
+  return std::make_unique<PatternReader>(*this, given);
 }
 
 }  // namespace longcov

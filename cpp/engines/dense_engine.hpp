@@ -9,24 +9,39 @@ namespace longcov {
 // keys, (rows, width) and row-major, have the same bits.
 Indices find_patterns(const double* keys, Index width, const Indices& starts);
 
+using Tapes = std::vector<std::shared_ptr<const Tape>>;
+
+// Where a pattern's lower triangle lies, row by row.
+struct Entries {
+  Index tape;
+  Range rows;
+};
+
 class DenseLayout : public Layout {
  public:
-  // The tape has one output, and its rows are the lower triangle of each pattern, row by row.
+  // Each tape has one output, and its rows are the lower triangles of the next few patterns.
   // Subject first_subject + k has the rows starts[k] to starts[k + 1], and the pattern
   // pattern_of[k]. `clusters` has each pattern's. `counts` is empty, unless the subjects stand for
   // other numbers of them, as the rows of a QR factor do.
-  DenseLayout(std::shared_ptr<const Tape> tape, Index first_subject, Indices starts,
-              Indices pattern_of, Indices clusters, Vector counts);
+  DenseLayout(Tapes tapes, Index first_subject, Indices starts, Indices pattern_of,
+              Indices clusters, Vector counts);
 
   std::shared_ptr<Engine> fill(const Columns& columns, const double* frequencies,
                                int) const override;
+  std::shared_ptr<Engine> without(const Indices& some, const Engine& whole, const Columns& columns,
+                                  int) const override;
+  std::unique_ptr<Reader> make_reader(const double* given) const override;
 
  private:
-  std::shared_ptr<const Tape> tape_;
-  Index first_subject_;
+  class PatternReader;
+
+  Tapes tapes_;
   Indices starts_, pattern_of_, clusters_;
-  Indices sizes_;  // The rows of each pattern.
   Vector counts_;
+  // For each pattern: its rows, its entries, and its subjects in order.
+  Indices sizes_;
+  std::vector<Entries> entries_;
+  std::vector<Indices> members_;
 };
 
 }  // namespace longcov

@@ -5,8 +5,11 @@
 // and its gradient is that of  weight * logdet + tr(A gram)  for a small symmetric matrix A.
 #pragma once
 
+#include <functional>
+
 #include "formula/tape.hpp"
 #include "layout/columns.hpp"
+#include "subject/subject.hpp"
 
 namespace longcov {
 
@@ -53,14 +56,31 @@ class TapeWorker : public Engine::Worker {
   TapePlayer tape_;
 };
 
-// All that an engine needs but the columns. Refits share one layout, and fill it again.
+// All that an engine needs but the columns. A layout is filled again for each refit, and a factor
+// reads the subjects' matrices from it.
 class Layout {
  public:
+  // One thread's memory for reading subjects at some inputs.
+  class Reader {
+   public:
+    using Visit = std::function<void(Subject& subject, Index number)>;
+    virtual ~Reader() = default;
+    virtual void read(Index part, const Visit& visit) = 0;
+  };
+
   virtual ~Layout() = default;
-  // Subject k counts frequencies[k] times; once, if that is null. `subjects` bounds k.
+  // Subject k counts frequencies[k] times; once, if that is null.
   virtual std::shared_ptr<Engine> fill(const Columns& columns, const double* frequencies,
                                        int threads) const = 0;
-  Index subjects = 0;
+  // The engine of all but some of its subjects. Where that has sums, it corrects those of `whole`.
+  virtual std::shared_ptr<Engine> without(const Indices& some, const Engine& whole,
+                                          const Columns& columns, int threads) const = 0;
+  virtual std::unique_ptr<Reader> make_reader(const double* inputs) const = 0;
+
+  Range subjects;
+  Index inputs = 0;
+  Index parts = 0;             // The runs of subjects that a reader takes at a time.
+  bool lacks_effects = false;  // Whether its matrices leave out the subjects' random effects.
 };
 
 }  // namespace longcov

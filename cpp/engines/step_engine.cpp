@@ -3,13 +3,14 @@
 #include <cmath>
 
 #include "markov/step.hpp"
+#include "subject/series.hpp"
 #include "support/log_sum.hpp"
 
 namespace longcov {
 
 namespace {
 
-constexpr Index kStepsPerBlock = TapePlayer::kStrip;
+constexpr Index kStepsPerBlock = TapePlayer::kStrip, kSubjectsPerPart = 64;
 
 struct StepEngine : Engine {
   std::unique_ptr<Worker> make_worker() const override;
@@ -122,45 +123,105 @@ std::shared_ptr<Engine> step_engine(std::shared_ptr<const Tape> tape, Vector lin
 }
 
 StepLayout::StepLayout(std::shared_ptr<const Tape> tape, Vector linked, Index first_subject,
-                       Indices starts, Buffer<std::int64_t> step_of)
+                       Indices starts, Buffer<std::int32_t> step_of)
     : tape_(std::move(tape)),
       linked_(std::move(linked)),
-      first_subject_(first_subject),
       starts_(std::move(starts)),
       step_of_(std::move(step_of)) {
   require_starts(starts_, step_of_.size);
   require(within(first_subject, kMostRows), "the first subject does not exist");
-  const std::int64_t* steps = step_of_.data.get();
+  require(tape_->outputs() == 3, "the tape must give variance, variance before and slack");
+  const std::int32_t* steps = step_of_.data.get();
   require(
       std::all_of(steps, steps + step_of_.size, [&](auto s) { return within(s, tape_->rows()); }),
       "a step does not exist");
-  subjects = first_subject + length(starts_) - 1;
+  subjects = {first_subject, first_subject + length(starts_) - 1};
+  inputs = tape_->inputs();
+  parts = (subjects.size() + kSubjectsPerPart - 1) / kSubjectsPerPart;
+}
+
+void StepLayout::add(Index k, const double* now, Index w, double times,
+                     StepMoments& moments) const {
+  const Index cells = triangle(w);
+  const double* before = nullptr;
+  for (Index i = starts_[k]; i < starts_[k + 1]; ++i, before = now, now += w) {
+    const Index step = step_of_.data.get()[i - starts_[0]];
+    double* __restrict sums = moments.sums.col(3 * step).data();
+    moments.counts[step] += times;
+    for (Index j = 0; j < w; sums += ++j) {
+      if (!before) {
+        for (Index c = 0; c <= j; ++c) sums[c] += times * now[j] * now[c];
+        continue;
+      }
+      const double d = times * (now[j] - before[j]), b = times * before[j];
+      for (Index c = 0; c <= j; ++c) {
+        const double change = now[c] - before[c];
+        sums[c] += d * change;
+        sums[cells + c] += d * before[c] + b * change;
+        sums[2 * cells + c] += b * before[c];
+      }
+    }
+  }
 }
 
 StepMoments StepLayout::moments(const Columns& columns, const double* frequencies) const {
   require(starts_.back() <= columns.rows(), "a row does not exist");
-  const Index w = columns.width(), cells = triangle(w), steps = tape_->rows();
-  StepMoments found{Vector::Zero(steps), Matrix::Zero(cells, 3 * steps)};
-  Vector change(w), none = Vector::Zero(w);
-  for_each_subject(columns, starts_, [&](Index k, const double* now) {
-    const double times = frequencies ? frequencies[first_subject_ + k] : 1;
-    const double* before = none.data();
-    for (Index i = starts_[k]; times != 0 && i < starts_[k + 1]; ++i, before = now, now += w) {
-      const Index step = step_of_.data.get()[i - starts_[0]];
-      double* __restrict sums = found.sums.col(3 * step).data();
-      found.counts[step] += times;
-      for (Index j = 0; j < w; sums += ++j) {
-        change[j] = now[j] - before[j];
-        const double d = times * change[j], b = times * before[j];
-        for (Index c = 0; c <= j; ++c) {
-          sums[c] += d * change[c];
-          sums[cells + c] += d * before[c] + b * change[c];
-          sums[2 * cells + c] += b * before[c];
-        }
-      }
-    }
+  const Index w = columns.width(), steps = tape_->rows();
+  StepMoments found{Vector::Zero(steps), Matrix::Zero(triangle(w), 3 * steps)};
+  for_each_subject(columns, starts_, [&](Index k, const double* values) {
+    const double times = frequencies ? frequencies[subjects.begin + k] : 1;
+    if (times != 0) add(k, values, w, times, found);
   });
   return found;
+}
+
+std::shared_ptr<Engine> StepLayout::without(const Indices& some, const Engine& whole,
+                                            const Columns& columns, int) const {
+  const auto* own = dynamic_cast<const StepEngine*>(&whole);
+  require(own && own->tape == tape_ && own->width == columns.width() &&
+              starts_.back() <= columns.rows(),
+          "the engine is not this layout's");
+  auto engine = std::make_shared<StepEngine>(*own);
+  Matrix values;
+  for (Index subject : some) {
+    const Index k = subject - subjects.begin;
+    columns.convert({starts_[k], starts_[k + 1]}, values);
+    add(k, values.data(), own->width, -1, engine->moments);
+  }
+  return engine;
+}
+
+class StepLayout::StepReader final : public Reader {
+ public:
+  StepReader(const StepLayout& layout, const double* given)
+      : layout_(layout), outputs_(layout.tape_->rows(), 3) {
+    TapePlayer tape(*layout.tape_);
+    double* const columns[] = {&outputs_(0, 0), &outputs_(0, 1), &outputs_(0, 2)};
+    tape.start(given, nullptr);
+    tape.evaluate({0, outputs_.rows()}, columns);
+  }
+
+  void read(Index part, const Visit& visit) override {
+    const Indices& starts = layout_.starts_;
+    const Index end = std::min((part + 1) * kSubjectsPerPart, layout_.subjects.size());
+    for (Index k = part * kSubjectsPerPart; k < end; ++k) {
+      const std::int32_t* steps = layout_.step_of_.data.get() + (starts[k] - starts[0]);
+      series_.reset(1, starts[k + 1] - starts[k], 0);
+      for (Index i = 0; i < series_.size(); ++i) {
+        series_.set_step(i, outputs_(steps[i], 0), outputs_(steps[i], 2), 0);
+      }
+      visit(series_, layout_.subjects.begin + k);
+    }
+  }
+
+ private:
+  const StepLayout& layout_;
+  Matrix outputs_;
+  Series series_;
+};
+
+std::unique_ptr<Layout::Reader> StepLayout::make_reader(const double* given) const {
+  return std::make_unique<StepReader>(*this, given);
 }
 
 }  // namespace longcov

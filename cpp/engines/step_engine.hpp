@@ -24,20 +24,26 @@ class StepLayout : public Layout {
  public:
   // Subject first_subject + k has the rows starts[k] to starts[k + 1]; `step_of` has their steps.
   StepLayout(std::shared_ptr<const Tape> tape, Vector linked, Index first_subject, Indices starts,
-             Buffer<std::int64_t> step_of);
+             Buffer<std::int32_t> step_of);
 
   StepMoments moments(const Columns& columns, const double* frequencies) const;
   std::shared_ptr<Engine> fill(const Columns& columns, const double* frequencies,
                                int) const override {
     return step_engine(tape_, linked_, columns.width(), moments(columns, frequencies));
   }
+  std::shared_ptr<Engine> without(const Indices& some, const Engine& whole, const Columns& columns,
+                                  int) const override;
+  std::unique_ptr<Reader> make_reader(const double* given) const override;
 
  private:
+  class StepReader;
+  // Adds the subject numbered k in this layout, so many times. Its rows of columns are `values`.
+  void add(Index k, const double* values, Index width, double times, StepMoments& moments) const;
+
   std::shared_ptr<const Tape> tape_;
   Vector linked_;
-  Index first_subject_;
   Indices starts_;
-  Buffer<std::int64_t> step_of_;
+  Buffer<std::int32_t> step_of_;
 };
 
 }  // namespace longcov

@@ -17,12 +17,26 @@ Objective objective_of(const Refits& refits, Columns columns, Index number, int 
     new (&columns.y) Strided(refits.responses + number * rows, rows, 1, {rows, 1});
   }
   const double* own = refits.frequencies ? refits.frequencies + number * refits.units : nullptr;
+  const Indices* left_out = refits.left_out.empty() ? nullptr : &refits.left_out[number];
   const bool by_cluster = refits.clusters.effects > 0;
   Engines engines;
   for (const auto& layout : refits.layouts) {
-    engines.push_back(layout->fill(columns, by_cluster ? nullptr : own, threads));
+    if (by_cluster || !left_out) {
+      engines.push_back(layout->fill(columns, by_cluster ? nullptr : own, threads));
+      continue;
+    }
+    Indices some;
+    for (Index k : *left_out) {
+      if (layout->subjects.begin <= k && k < layout->subjects.end) some.push_back(k);
+    }
+    const auto& whole = refits.objective.likelihood->local.engines[engines.size()];
+    engines.push_back(some.empty() ? whole : layout->without(some, *whole, columns, threads));
   }
-  if (by_cluster) engines = {cluster_engine(std::move(engines), refits.clusters, own)};
+  if (by_cluster) {
+    std::vector<double> kept(left_out ? refits.clusters.clusters : 0, 1.0);
+    for (Index j = 0; left_out && j < length(*left_out); ++j) kept[(*left_out)[j]] = 0;
+    engines = {cluster_engine(std::move(engines), refits.clusters, left_out ? kept.data() : own)};
+  }
 
   auto likelihood = std::make_shared<Likelihood>(*refits.objective.likelihood);
   likelihood->local = Chunks(std::move(engines), likelihood->local.inputs, likelihood->local.width);

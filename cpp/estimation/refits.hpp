@@ -1,4 +1,4 @@
-// Many fits of one model, to other responses or with other frequencies, as one batch on threads.
+// Many fits of one model, to other responses or other units, as one batch on threads.
 #pragma once
 
 #include "engines/cluster_engine.hpp"
@@ -15,6 +15,8 @@ struct Refits {
   const double* responses;    // [each] (rows) residuals e in place of the columns' own, or null.
   const double* frequencies;  // [each] (units) of the clusters if they have effects, else subjects.
   Index units;
+  // [each] the units to leave out, in place of frequencies; or empty.
+  std::vector<Indices> left_out;
   const double* rows;    // [each] the number of rows, counted with their frequencies.
   const double* scales;  // [each] the factor on the variances to start with.
   // As columns. The first is always searched from, with `root` as a guess of the curvature. So

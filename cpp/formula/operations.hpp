@@ -9,11 +9,13 @@
 namespace longcov {
 
 enum class Op : std::int32_t {
-  // Leaves. `a` picks a constant, a column, an input, a column of indices of inputs, or a call.
+  // Leaves. `a` picks a constant, a column, an input, a column of indices of inputs, a column of
+  // flags, or a call.
   kConstant,
   kColumn,
   kInput,
   kGather,
+  kFlags,
   kCall,
   // Functions of `a`.
   kNegative,

@@ -22,27 +22,30 @@ void accumulate(double* __restrict out, Index count, F f) {
 
 Tape::Tape(std::vector<Node> nodes, Indices outputs, std::vector<double> constants,
            std::vector<Buffer<double>> columns, std::vector<Buffer<std::int32_t>> indices,
-           Index inputs, Index rows)
+           std::vector<Buffer<std::uint8_t>> flags, Index inputs, Index rows)
     : nodes_(std::move(nodes)),
       outputs_(std::move(outputs)),
       constants_(std::move(constants)),
       columns_(std::move(columns)),
       indices_(std::move(indices)),
+      flags_(std::move(flags)),
       inputs_(inputs),
       rows_(rows) {
   require(rows > 0 && inputs >= 0, "a tape needs rows");
   for (const auto& column : columns_) require(column.size == rows, "a column has the wrong length");
+  for (const auto& column : flags_) require(column.size == rows, "a column has the wrong length");
   for (const auto& index : indices_) {
     require(index.size == rows, "a column of indices has the wrong length");
     const auto [least, most] = std::minmax_element(index.data.get(), index.data.get() + rows);
     require(*least >= 0 && *most < inputs, "an index lies outside the inputs");
   }
-  const Index leaf_limits[] = {length(constants_), length(columns_), inputs, length(indices_)};
+  const Index leaf_limits[] = {length(constants_), length(columns_), inputs, length(indices_),
+                               length(flags_)};
   for (auto& node : nodes_) {
     if (!is_function(node.op)) {
-      require(Op::kConstant <= node.op && node.op <= Op::kGather, "unknown operation");
+      require(Op::kConstant <= node.op && node.op <= Op::kFlags, "unknown operation");
       require(within(node.a, leaf_limits[static_cast<int>(node.op)]), "a leaf does not exist");
-      varies_.push_back(node.op == Op::kColumn || node.op == Op::kGather);
+      varies_.push_back(node.op != Op::kConstant && node.op != Op::kInput);
       differentiable_.push_back(node.op == Op::kInput || node.op == Op::kGather);
       continue;
     }
@@ -133,6 +136,10 @@ void TapePlayer::forward(Index index, Index first_row, Index count) {
   if (node.op == Op::kGather) {
     const std::int32_t* at = tape_.indices_[node.a].data.get() + first_row;
     return assign(out, count, [inputs = inputs_, at](Index i) { return inputs[at[i]]; });
+  }
+  if (node.op == Op::kFlags) {
+    const std::uint8_t* flags = tape_.flags_[node.a].data.get() + first_row;
+    return assign(out, count, [flags](Index i) { return static_cast<double>(flags[i]); });
   }
   const double *a = value_[node.a], *b = value_[node.b];
   if (node.op == Op::kExp) return fast::exp(a, out, count);

@@ -18,8 +18,8 @@ class Tape {
   };
 
   Tape(std::vector<Node> nodes, Indices outputs, std::vector<double> constants,
-       std::vector<Buffer<double>> columns, std::vector<Buffer<std::int32_t>> indices, Index inputs,
-       Index rows);
+       std::vector<Buffer<double>> columns, std::vector<Buffer<std::int32_t>> indices,
+       std::vector<Buffer<std::uint8_t>> flags, Index inputs, Index rows);
 
   Index inputs() const { return inputs_; }
   Index rows() const { return rows_; }
@@ -36,6 +36,7 @@ class Tape {
   std::vector<double> constants_;
   std::vector<Buffer<double>> columns_;
   std::vector<Buffer<std::int32_t>> indices_;
+  std::vector<Buffer<std::uint8_t>> flags_;
   Index inputs_;
   Index rows_;
   std::vector<char> varies_;          // Per node: it depends on the row.
@@ -49,8 +50,8 @@ class TapePlayer {
 
   explicit TapePlayer(const Tape& tape);
 
-  // Sets the inputs. Derivatives will be
-  // added to `gradient`, which has an entry per input and may be null if none are wanted.
+  // Sets the inputs. Derivatives will be added to `gradient`, which has an entry per input and may
+  // be null if none are wanted.
   void start(const double* inputs, double* gradient);
   // Writes output j for `rows` to values[j].
   void evaluate(Range rows, double* const* values);

@@ -88,4 +88,18 @@ inline void invert_lower(const Eigen::Ref<const Matrix>& factor, Eigen::Ref<Matr
   }
 }
 
+// For random effects whose covariance is F F' and whose columns have the information S: finds their
+// covariance given the rows, F K^-1 F' with K = I + F' S F, and returns ln|K|. F may be singular.
+inline double effects_uncertainty(const Matrix& root, const Eigen::Ref<const Matrix>& information,
+                                  Matrix& uncertainty) {
+  uncertainty = information.lazyProduct(root);
+  Matrix k = root.transpose().lazyProduct(uncertainty);
+  k.diagonal().array() += 1;
+  const double logdet = cholesky(k);
+  invert_lower(k, uncertainty);
+  k = uncertainty.lazyProduct(root.transpose());
+  uncertainty = k.transpose().lazyProduct(k);
+  return logdet;
+}
+
 }  // namespace longcov

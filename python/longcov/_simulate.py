@@ -16,13 +16,13 @@ from longcov._covariance.structure import Structure
 from longcov._data.formula.parse import split_formula
 from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
-from longcov._data.readers import FITTED
 from longcov._data.roles import Diagonal, Roles, TimeColumns
 from longcov._data.table import as_frame
 from longcov._errors import ModelError, first_few
 from longcov._likelihood.arguments import coefficients
+from longcov._likelihood.factor import Factor
+from longcov._likelihood.layouts import Layouts
 from longcov._likelihood.problem import held_values, stored_values
-from longcov._likelihood.whitening import draw_errors
 from longcov._options import generator
 from longcov._types import Floats
 
@@ -86,14 +86,11 @@ def simulate(
         if not single or not np.isfinite(weights_of_columns).all():
             raise ModelError("beta must be one finite value for each coefficient.")
         mean += panel.x @ weights_of_columns[0]
-    panel = replace(
-        panel, sites=panel.sites.updated({FITTED: mean[:, 0]} if FITTED in panel.sites else {})
-    )
+    panel = replace(panel, sites=panel.sites.at_mean(mean[:, 0]))
     covariance, stored = given_covariance(structure, panel, panel.y, theta)
     drawn = np.full((len(table), len(names)), np.nan)
-    drawn[np.flatnonzero(panel.used)[panel.order]] = mean + draw_errors(
-        covariance, stored, panel, rng, mean
-    )
+    errors = Factor(Layouts.of(covariance, panel), stored).draw(rng, mean)
+    drawn[np.flatnonzero(panel.used)[panel.order]] = mean + errors
     table[names] = drawn
     return table
 

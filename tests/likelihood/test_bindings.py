@@ -18,7 +18,7 @@ from longcov._likelihood.core import core
 
 RNG = np.random.default_rng(0)
 SD, RHO = RNG.uniform(1, 2, (2, 4)), RNG.uniform(-0.9, 0.9, (2, 3))
-CLASSES = [core.Tape, core.Program, core.Columns, core.Likelihood, core.Objective]
+CLASSES = [core.Tape, core.Program, core.Columns, core.Arrangement, core.Likelihood, core.Objective]
 METHODS = [
     (owner, name)
     for owner in [core, core.Layout, *CLASSES]
@@ -49,6 +49,16 @@ def analysis(cov, irregular=False, **options):
     return run
 
 
+def by_row():
+    options = {"random": "1", "weights": "w", "cluster": "centre", "cluster_random": "1"}
+    table, theta = drawn(cov := lc.CholeskyRegression(1), subjects=9, **options)
+    result = fit(table, cov, fixed=theta, **options)
+    result.predict(table[:8], table[8:], "confidence")
+    result.influence("row")
+    result.simulate(seed=0)
+    result.covariance()
+
+
 def on_dask(cov, irregular):
     import dask.dataframe
 
@@ -64,6 +74,7 @@ ANALYSES = {
     "filter": analysis(lc.Matern(nu=1.5), True),
     "dense": analysis(lc.Toeplitz()),
     "clusters": analysis(lc.CAR1(), cluster="centre", cluster_random="1"),
+    "rows": by_row,
     "moments": lambda: on_dask(lc.AR1(), False),
     "partitions": lambda: on_dask(lc.CAR1(), True),
 }
@@ -115,7 +126,7 @@ def places(calls, kinds):
     return [(place, x) for place, x in every if isinstance(x, kinds)]
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(boundary|refits|resamples)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(boundary|refits|resamples|strata)")
 
 
 def test_every_binding_is_covered():

@@ -16,7 +16,7 @@ from longcov._data.sites import Sites
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.parameterisation import Parameterisation
-from longcov._likelihood.matrices import Entries
+from longcov._likelihood.blocks import Entries
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats, Ints
 
@@ -69,14 +69,14 @@ def _misfit(small: Estimate, large: Problem, rows: Ints) -> Callable[[Floats], F
     a, b = a[distinct], b[distinct]
 
     first, second, between = (
-        Entries(own.covariance, sites, *pair, own.panel.starts)(small.stored)
+        Entries(own.covariance, sites, own.panel.starts, *pair)(small.stored)
         for pair in ((a, a), (b, b), (a, b))
     )
     deviations = np.sqrt(np.diag(small.response_matrix))
     between = np.append(between, _shared(own, small.stored, sites, a, b))
     target = np.outer(between, small.response_matrix)
     size = np.outer(np.tile(np.sqrt(first * second), 2), np.outer(deviations, deviations))
-    entries = Entries(large.covariance, other, a, b, own.panel.starts)
+    entries = Entries(large.covariance, other, own.panel.starts, a, b)
 
     def misfit(stored: Floats) -> Floats:
         own = np.append(entries(stored), _shared(large, stored, other, a, b))

@@ -19,17 +19,17 @@ from scipy import special
 
 from longcov._choice.nesting import nest
 from longcov._choice.pairing import estimate_of, matching_rows, mean_is_within, require_converged
+from longcov._data.panel import require_dense_size
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.maximise import maximise
 from longcov._inference.test_result import TestResult, chi_square_test
-from longcov._likelihood.matrices import Matrices, dense_batches
+from longcov._likelihood.blocks import Blocks, equal_sizes
 from longcov._likelihood.problem import Problem
 from longcov._model import Model
 from longcov._results.fit import Fit
 from longcov._types import Floats, Ints
 
-_STEP = 1e-5
 # An eigenvalue of the information, scaled to a unit diagonal, below this is a flat direction.
 _FLAT = 1e-9
 _REFITTED = "Score tests are by maximum likelihood, so the fit was made again by ML."
@@ -158,18 +158,9 @@ def _mean_part(null: Estimate, full: Problem, rows: Ints) -> float:
 
 def _derivatives(problem: Problem, stored: Floats, matching: Ints, rows: Ints) -> Floats:
     """V's derivative in each free parameter: (parameters, subjects, p, p)."""
-    matrices = Matrices(problem.covariance, problem.panel.sites, matching[rows])
-    derivatives = np.empty((len(problem.free), *rows.shape, rows.shape[1]))
-    for slope, j in zip(derivatives, problem.free, strict=True):
-        step = np.zeros(len(stored))
-        step[j] = _STEP * problem.covariance.parameters[j].reach(stored[j])
-        above, below = matrices(stored + step), matrices(stored - step)
-        change = above - below
-        if not np.isfinite(change).all():  # At the edge of the range, one side has to do.
-            here = matrices(stored)
-            change = 2 * (above - here if np.isfinite(above).all() else here - below)
-        slope[:] = change[matrices.pattern_of]
-    return derivatives  # The statistic does not depend on their scale.
+    blocks = Blocks(problem.covariance, problem.panel.sites, matching[rows])
+    # The statistic does not depend on their scale.
+    return blocks.slopes(stored, problem.free)[:, blocks.pattern_of]
 
 
 def _scores(
@@ -177,9 +168,10 @@ def _scores(
 ) -> tuple[Floats, Floats]:
     """Return U and J."""
     panel, score, information = null.problem.panel, np.zeros(count), np.zeros((count, count))
-    for rows in dense_batches(panel, "A score test of the covariance", count * panel.sizes.max()):
-        matrices = Matrices(null.problem.covariance, panel.sites, rows)
-        whitener = np.linalg.inv(matrices.factors(null.stored))[matrices.pattern_of]
+    require_dense_size(panel.sizes.max(keepdims=True), "A score test of the covariance")
+    for rows in equal_sizes(panel.starts, count * panel.sizes.max(), square=True):
+        blocks = Blocks(null.problem.covariance, panel.sites, rows)
+        whitener = blocks.whiteners(null.stored)[blocks.pattern_of]
         residuals = whitener @ null.residuals[rows]
         excess = residuals @ residuals.transpose(0, 2, 1) - np.eye(rows.shape[1])
         white = (whitener @ derivatives(rows) @ whitener.transpose(0, 2, 1)).reshape(

@@ -118,12 +118,9 @@ def lay_out(
         entries = np.tril_indices(len(responses))
         response = add(block, cholesky_transform(np.sqrt(np.diag(responses)), *entries))
 
-    has_ties = len(panel.repeats) > 0
-    replicated, form = has_ties and not structure.nugget, structure.form
+    replicated, form = len(panel.repeats) > 0 and not structure.nugget, structure.form
     if structure.reads != "nothing" and len(panel.axis.names) > 1:
         form = "dense"
-    elif form == "excess" and has_ties and not replicated:
-        form = "state"
     covariance = Covariance(
         structure, parameters, transforms, groups, effects, response, form, replicated, is_singular
     )

@@ -85,6 +85,13 @@ class Covariance:
         """Return it for a Σ that may be singular, under which Woodbury's identity loses digits."""
         return replace(self, form="state", is_singular=True)
 
+    def without_effects(self, stored: Floats) -> Floats:
+        """Return the stored values of the errors alone."""
+        stored = stored.copy()
+        for effects in self.effects.values():
+            stored[effects.slots] = 0
+        return stored
+
     def shares(self, parameter: int, other: Covariance, estimated: Iterable[int]) -> bool:
         """Whether `other` estimates this parameter too, if only for all groups at once."""
         own, theirs = self.parameters[parameter], [other.parameters[j] for j in estimated]
@@ -137,9 +144,6 @@ class Covariance:
         """The variance function at each row."""
         return self.structure.variance_function.values(stored[self.groups[group].variance], sites)
 
-    def nugget(self, stored: Traced, group: int) -> Traced:
-        return 0.0 if (slot := self.groups[group].nugget) is None else stored[slot]
-
     def step(self, stored: Traced, group: int, steps: Steps) -> Step:
         """Σ's Markov step to each row; first rows get arbitrary numbers."""
         if steps.first.all():
@@ -166,7 +170,7 @@ class Covariance:
         return Transition(still, [[x * apart for x in row] for row in q])
 
     def entries(self, stored: Traced, group: int, pairs: Pairs, same_row: Flags) -> Traced:
-        """The covariance of each pair, with whichever of the weights and effects its sites have."""
+        """Each pair's covariance at weight 1, with the subjects' effects if its sites have them."""
         theta, structure = stored[self.groups[group].correlation], self.structure
         total = self.variance(stored, group, pairs.later)
         if np.ndim(total):
@@ -175,10 +179,7 @@ class Covariance:
         across = structure.covariance(theta, pairs.filled(apart), total) if apart.any() else 0.0
         total = total * structure.own_variance(theta, pairs.later) * ~apart + across * apart
         if structure.nugget:
-            total = total + self.nugget(stored, group) * same_row
-        if "weights" in pairs.later:
-            total = total / np.sqrt(pairs.later["weights"] * pairs.earlier["weights"])
-        for role, effects in self.effects.items():
-            if role in pairs.later:
-                total = total + effects.between(stored, pairs.later, pairs.earlier)
+            total = total + stored[self.groups[group].nugget] * same_row
+        if "random" in pairs.later:
+            total = total + self.effects["random"].between(stored, pairs.later, pairs.earlier)
         return total

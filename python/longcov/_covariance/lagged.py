@@ -37,6 +37,9 @@ class Independent(Structure):
     def parameters(self, sample: Sample) -> list[Parameter]:
         return []
 
+    def correlation(self, theta: Traced, pairs: Pairs) -> Traced:
+        return 0.0
+
     def step(self, theta: Traced, pairs: Pairs) -> Step:
         return Step(1.0 * (pairs.distance != 0) if self.nugget else 1.0)
 

@@ -95,6 +95,10 @@ class CholeskyRegression(Structure):
         return UnitVariance()
 
     @property
+    def memory(self) -> int:
+        return self.order or 1
+
+    @property
     def columns(self) -> tuple[Reader, ...]:
         return () if self.innovation is None else (ModelMatrix(self.innovation),)
 

@@ -112,6 +112,11 @@ class Structure(Value):
             return "step"
         return "dense" if type(self).transition is Structure.transition else "state"
 
+    @property
+    def memory(self) -> int:
+        """How many earlier times a transition reads."""
+        return 1
+
     # To depend on more of the data than its times.
 
     @property

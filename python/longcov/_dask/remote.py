@@ -13,7 +13,7 @@ from longcov._dask.sufficient import Statistics, engines_of
 from longcov._data.basis import data_factor, triangular_factor
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, import_extra
-from longcov._likelihood.engines import Recorder
+from longcov._likelihood.layouts import Recorder
 from longcov._likelihood.likelihood import Likelihood
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats

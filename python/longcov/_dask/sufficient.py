@@ -14,8 +14,9 @@ import numpy as np
 
 from longcov._covariance.pairs import Steps
 from longcov._data.basis import upper_factor
+from longcov._data.panel import require_dense_size
 from longcov._likelihood.core import core
-from longcov._likelihood.engines import Part, Recorder, at_unit_weight
+from longcov._likelihood.layouts import Part, Recorder, at_unit_weight
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats
 
@@ -49,11 +50,7 @@ def summarise(problem: Problem | None) -> Statistics:
     """Return the statistics of one partition."""
     if problem is None:
         return {}
-    panel, recorder = problem.panel, Recorder(problem.covariance)
-    sites = at_unit_weight(problem.covariance, panel)
-    parts = (
-        Part(recorder, panel, sites, *each, problem.width) for each in panel.subjects_by_group()
-    )
+    parts = problem.layouts.parts()
     sums = _steps if problem.covariance.is_plain_markov else _patterns
     return _gathered((part.group, each) for part in parts for each in sums(problem, part))
 
@@ -80,7 +77,7 @@ def _gathered(sums: Iterator[tuple[int, Sum | None]]) -> Statistics:
 
 def _steps(problem: Problem, part: Part) -> Iterator[Sum | None]:
     steps = part.steps[1]
-    if 3 * len(steps.first) * problem.width**2 > MOST_NUMBERS:
+    if 3 * len(steps.first) * problem.layouts.width**2 > MOST_NUMBERS:
         yield None
         return
     both = np.stack([steps.earlier.as_matrix(), steps.later.as_matrix()], axis=1)
@@ -102,7 +99,7 @@ def _patterns(problem: Problem, part: Part) -> Iterator[Sum]:
 def engines_of(problem: Problem, recorder: Recorder, statistics: Statistics) -> Iterator[Any]:
     """Yield an engine for each group."""
     assert statistics is not None
-    like, width = at_unit_weight(problem.covariance, problem.panel), problem.width
+    like, width = at_unit_weight(problem.covariance, problem.panel.sites), problem.layouts.width
     for group in sorted({group for group, _ in statistics}):
         own = [statistics[key] for key in sorted(statistics) if key[0] == group]
         sites = like.from_matrix(np.vstack([each.sites for each in own]))
@@ -118,8 +115,9 @@ def engines_of(problem: Problem, recorder: Recorder, statistics: Statistics) -> 
         # Each row of a pattern's factor is given to the engine as if it were a subject.
         pattern_of = np.repeat(np.arange(len(own)), [len(each.values) for each in own])
         starts = np.append(0, sizes[pattern_of].cumsum())
-        tape = recorder.dense_tape(group, sites, firsts, sizes)
+        require_dense_size(sizes, type(problem.covariance.structure).__name__)
+        tapes = recorder.dense_tapes(group, sites, firsts, sizes)
         rows = np.vstack([each.values.reshape(-1, width) for each in own])
         none = rows[:, :0]
         columns = core.Columns(none, none, none, rows, none, none[:0], none[:0])
-        yield core.dense_layout(tape, 0, starts, pattern_of, 0 * sizes, counts).fill(columns, 1)
+        yield core.dense_layout(tapes, 0, starts, pattern_of, 0 * sizes, counts).fill(columns, 1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from longcov._data.readers import FITTED
 from longcov._data.times import TimeAxis
 from longcov._errors import DataError, first_few
 from longcov._types import Flags, Floats, Ints
@@ -80,6 +81,15 @@ class Sites:
     def group(self) -> Ints:
         """The covariance group, counted from 0."""
         return self["group"] if "group" in self else np.zeros(len(self), dtype=np.intp)
+
+    @property
+    def mean(self) -> Floats | None:
+        """The rows' mean, if their covariance reads it."""
+        return self.get(FITTED)
+
+    def at_mean(self, mean: Floats) -> Sites:
+        """Return them with this mean, (rows,), if their covariance reads it."""
+        return self.updated({FITTED: mean.copy()}) if FITTED in self else self
 
     def take(self, rows: Ints | Flags | slice) -> Sites:
         if self._rows is None and isinstance(rows, slice):

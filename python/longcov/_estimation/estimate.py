@@ -12,10 +12,8 @@ import numpy as np
 from longcov._errors import first_few
 from longcov._estimation.optimum import Optimum
 from longcov._estimation.parameterisation import Parameterisation
-from longcov._likelihood.blup import effects_by_row, predicted_effects, units_of_rows
-from longcov._likelihood.matrices import row_variances
+from longcov._likelihood.factor import Factor
 from longcov._likelihood.problem import Problem
-from longcov._likelihood.whitening import draw_errors, whiten
 from longcov._types import Flags, Floats
 
 
@@ -157,27 +155,27 @@ class Estimate:
         panel = self.problem.all_rows("A result by row")
         return panel.with_offset(panel.y - self.residuals)
 
+    @property
+    def factor(self) -> Factor:
+        """The fitted covariance over time, of rows in the panel's order."""
+        return self.problem.factor(self.stored)
+
     @cached_property
     def effects(self) -> dict[str, Floats]:
         """The predicted random effects, by role."""
-        problem, residuals = self.problem, self.residuals
-        return predicted_effects(problem.covariance, self.stored, problem.panel, residuals)
+        return self.factor.effects(self.residuals)
 
     @property
     def fitted_with_effects(self) -> Floats:
-        panel, covariance = self.problem.panel, self.problem.covariance
-        return self.fitted + effects_by_row(
-            covariance, self.effects, panel.sites, *units_of_rows(panel)
-        )
+        return self.fitted + self.factor.by_row(self.effects)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw responses from the fitted model, in the panel's order."""
-        problem, mean = self.problem, self.fitted
-        return mean + draw_errors(problem.covariance, self.stored, problem.panel, rng, mean)
+        return self.fitted + self.factor.draw(rng, self.fitted)
 
     def whiten(self, values: Floats) -> Floats:
         """Take the fitted covariance over time out of columns in the panel's order."""
-        return whiten(self.problem.covariance, self.stored, self.problem.panel, values)[0]
+        return self.factor.whiten(values)[0]
 
     @cached_property
     def response_matrix(self) -> Floats:
@@ -254,7 +252,7 @@ def _has_vanished(problem: Problem, optimum: Optimum) -> bool:
     if not problem.in_memory or not np.isfinite(optimum.llf):
         return False
     (stored,) = optimum.parameterisation.values(optimum.point[None], optimum.scale)
-    variances = row_variances(problem.covariance, stored, problem.panel.sites, problem.panel.starts)
+    variances = problem.factor(stored).variances()
     return bool(variances.min() < 1e-10 * np.median(variances))
 
 

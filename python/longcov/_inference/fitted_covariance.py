@@ -17,7 +17,7 @@ from longcov._data.table import as_frame, column
 from longcov._data.times import format_label
 from longcov._errors import DataError, ModelError, first_few, unknown
 from longcov._estimation.estimate import Estimate
-from longcov._likelihood.matrices import Matrices
+from longcov._likelihood.blocks import Blocks
 from longcov._types import Floats
 
 
@@ -62,7 +62,7 @@ def autoregression(estimate: Estimate, group: Any) -> pd.DataFrame:
 
 def _matrices(
     estimate: Estimate, times: Any, group: Any, typical: bool = False
-) -> tuple[Matrices, pd.Index]:
+) -> tuple[Blocks, pd.Index]:
     panel = estimate.problem.panel
     axis, number = panel.axis, group_number(panel, group)
     frame = None if times is None else _as_table(panel, times)
@@ -83,7 +83,7 @@ def _matrices(
     rows = np.arange(len(positions))[None]
     if not whole.is_pairwise and (np.diff(positions[:, 0]) <= 0).any():
         raise DataError(f"The times must increase under {whole.structure!r}.")
-    return Matrices(whole, Sites(axis, positions, columns, panel.sites.labels), rows), labels
+    return Blocks(whole, Sites(axis, positions, columns, panel.sites.labels), rows), labels
 
 
 def group_number(panel: Panel, group: Any) -> int:

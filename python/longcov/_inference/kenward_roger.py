@@ -4,9 +4,9 @@ With K = V⁻¹, Φ = (X' K X)⁻¹, and subscripts for derivatives along the di
 
     Φ_A = Φ + 2 Σ_k [Φ X' K (V_k K V_k − V_kk / 4) K X Φ − Φ_k Φ⁻¹ Φ_k].
 
-The linear variant drops V_kk. Where V_kk is 0 anyway, that is Φ − Σ_k Φ_kk, which needs no dense
-matrix. For responses with the matrix S it is S ⊗ Φ_A − Σ_k S_k ⊗ Φ_k, whose last term is a second
-derivative too.
+The linear variant drops V_kk. Where V_kk is 0 anyway, that is Φ − Σ_k Φ_kk, which needs no pass
+over the rows. For responses with the matrix S it is S ⊗ Φ_A − Σ_k S_k ⊗ Φ_k, whose last term is
+a second derivative too.
 """
 
 from __future__ import annotations
@@ -16,8 +16,6 @@ import numpy as np
 from longcov._errors import ModelError, option
 from longcov._estimation.estimate import Estimate
 from longcov._inference.satterthwaite import Derivatives
-from longcov._likelihood.matrices import SUBJECTS_OWN, Matrices, dense_batches
-from longcov._likelihood.whitening import cluster_effects
 from longcov._types import Floats
 
 # Second differences then err by about 1e-8 of a term that is itself a small correction.
@@ -55,66 +53,18 @@ def adjusted_covariance(derivatives: Derivatives, linear: bool) -> Floats:
 
 def _middle(estimate: Estimate, steps: Floats, lengths: Floats, curved: bool) -> Floats:
     """Σ_k X' K (V_k K V_k − V_kk / 4) K X, where `steps` are the directions over `lengths`."""
-    problem, stored, rank = estimate.problem, estimate.stored, len(estimate.phi)
-    panel, covariance = problem.panel, problem.covariance
-    bend, bend_length = _bend(estimate)
-    sites, middle = covariance.view(panel.sites, *SUBJECTS_OWN), np.zeros((rank, rank))
-    x = panel.x @ problem.basis.inverse
-    clusters = _Clusters(estimate, x, len(steps)) if "cluster_random" in panel.sites else None
-    for rows in dense_batches(panel, "Kenward-Roger", rank):
-        matrices = Matrices(covariance, sites, rows)
-        here = matrices(stored)
-        inverse, inner = np.linalg.inv(here), np.zeros_like(here)
-        solved = inverse[matrices.pattern_of] @ (clusters.x if clusters else x)[rows]
-        for k, (step, length) in enumerate(zip(steps, lengths, strict=True)):
-            above, below = matrices(stored + step), matrices(stored - step)
-            slope = (above - below) * (length / 2)
-            inner += slope @ inverse @ slope
-            if curved:
-                inner -= (above + below - 2 * here) * (length**2 / 4)
-            if clusters:
-                clusters.add(k, rows, (inverse @ slope)[matrices.pattern_of] @ solved)
-        if curved and bend_length:
-            inner += (matrices(stored + bend) - matrices(stored - bend)) * (bend_length / 8)
-        if clusters:
-            clusters.add(-1, rows, solved)
-        weighted = inner[matrices.pattern_of] @ solved
-        middle += solved.reshape(rows.size, rank).T @ weighted.reshape(rows.size, rank)
-    return middle + clusters.share(steps * lengths[:, None]) if clusters else middle
-
-
-class _Clusters:
-    """What the clusters' effects add to `_middle`, with no matrix as large as a cluster.
-
-    Let S be the subjects' own part of V. Then K X = S⁻¹ x, for x the design less its predicted
-    effects, and K = S⁻¹ − S⁻¹ U W U' S⁻¹.
-    """
-
-    def __init__(self, estimate: Estimate, x: Floats, directions: int) -> None:
-        panel, covariance = estimate.problem.panel, estimate.problem.covariance
-        self.effects = covariance.effects["cluster_random"]
-        self.u, self.cluster = (
-            self.effects.design(panel.sites),
-            panel.unit_of_subject[panel.subject_of_row],
-        )
-        predicted, self.w, self.uu = cluster_effects(covariance, estimate.stored, panel, x)
-        self.x = x - np.einsum("ij,ijk->ik", self.u, predicted[self.cluster])
-        #: For each cluster: U' S⁻¹ S_k K X along each direction, and last U' K X.
-        self.sums = np.zeros((directions + 1, *predicted.shape))
-
-    def add(self, number: int, rows: Floats, values: Floats) -> None:
-        np.add.at(
-            self.sums[number], self.cluster[rows[:, 0]], self.u[rows].transpose(0, 2, 1) @ values
-        )
-
-    def share(self, directions: Floats) -> Floats:
-        total = 0.0
-        for direction, own in zip(directions, self.sums, strict=False):
-            added = self.effects.matrix(direction) @ self.sums[-1]
-            both = own + self.uu @ added
-            for left, right in ((added, both), (own, added), (both, -self.w @ both)):
-                total = total + np.einsum("cui,cuj->ij", left, right)
-        return np.asarray(total)
+    problem, factor = estimate.problem, estimate.factor
+    solved = factor.solve(problem.panel.x @ problem.basis.inverse)[0]
+    squares, bends = np.zeros(estimate.phi.shape), np.zeros(solved.shape)
+    for (first, second), length in zip(factor.derivatives(solved, steps), lengths, strict=True):
+        white = factor.whiten(first)[0]
+        squares += length**2 * (white.T @ white)
+        bends += length**2 * second
+    if not curved:
+        return squares
+    bend, length = _bend(estimate)
+    bends -= length * next(factor.derivatives(solved, bend[None]))[0]
+    return squares - solved.T @ bends / 4
 
 
 def _bend(estimate: Estimate) -> tuple[Floats, float]:

@@ -19,21 +19,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._covariance.pairs import Pairs
 from longcov._data.new_rows import read_design, read_like, read_sites
 from longcov._data.panel import Panel
-from longcov._data.readers import FITTED
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._errors import DataError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
 from longcov._inference.coefficients import Coefficients
-from longcov._inference.conditioning import condition
-from longcov._inference.new_subjects import NewSubjects
+from longcov._inference.new_subjects import with_new_subjects
 from longcov._inference.wald import t_quantile, warn_not_estimable
-from longcov._likelihood.blup import effects_by_row, predicted_effects, units_of_rows
-from longcov._likelihood.matrices import SUBJECTS_OWN, nuggets
-from longcov._likelihood.whitening import cluster_effects
+from longcov._likelihood.factor import Factor
+from longcov._likelihood.histories import Histories
+from longcov._likelihood.layouts import Layouts
 from longcov._options import confidence_level
 from longcov._types import Floats, Ints
 
@@ -67,153 +64,99 @@ def predict(
         frame = as_frame(new) if panel.design else pd.DataFrame()
         sites, placed = read_sites(panel, frame)
         usable &= placed
-        sites = sites.take(usable)
 
     contrasts = x[usable] @ problem.basis.inverse
     mean = contrasts @ estimate.gamma + offset[usable, None]
     result = _Prediction(contrasts, mean, np.zeros(len(contrasts)))
     if needs_sites:
-        if FITTED in panel.sites:
-            sites = sites.updated({FITTED: mean[:, 0].copy()})
-        alone = NewSubjects.of(problem, sites, frame[usable] if panel.design else frame)
-    if interval == "prediction" and len(sites):
-        result.left[:] = estimate.identified(partial(alone.variances, sites=sites))
-    if history is not None:
-        names = panel.roles.identifiers
-        ids = [pd.Index(column(frame, name)[usable], dtype=object) for name in names]
-        _use_history(estimate, result, sites, alone, ids, as_frame(history), interval)
+        sites = sites.take(usable).at_mean(mean[:, 0])
+        _condition(estimate, result, sites, frame[usable], history, interval)
     columns = {"estimate": result.mean}
     if sampling is not None:
-        if not problem.covariance.is_pairwise and np.isnan(result.left).any():
-            problem.all_rows("Under this structure, an interval for a subject with no history")
         columns |= _intervals(estimate, sampling, result, confidence_level(level))
     values = np.full((len(index), len(panel.response_names), len(columns)), np.nan)
     values[usable] = np.stack(list(columns.values()), axis=-1)
     return _labelled(values, index, panel.response_names, list(columns))
 
 
-def _use_history(
+def _condition(
     estimate: Estimate,
     result: _Prediction,
-    sites: Sites,
-    alone: NewSubjects,
-    ids: list[pd.Index],
-    history: pd.DataFrame,
+    new: Sites,
+    frame: pd.DataFrame,
+    history: Any,
     interval: str | None,
 ) -> None:
-    """Update `result` for the rows whose subject or cluster has a history."""
-    problem, outermost = estimate.problem, estimate.problem.panel.roles.identifiers[0]
-    wanted = ids[0].dropna().unique()
-    is_wanted = wanted.get_indexer(pd.Index(column(history, outermost), dtype=object)) >= 0
-    past = read_like(problem.panel, history if is_wanted.all() else history[is_wanted])
-    if past is None:
-        if len(sites):
-            warn("No subject to predict has a usable row in the history: check their IDs.")
+    """Update `result` by what the history says of each row, and by the variance that it leaves."""
+    problem, rank = estimate.problem, estimate.problem.basis.rank
+    past, subject, cluster = _read_history(problem.panel, new, frame, history)
+    values = np.empty((0, rank + result.mean.shape[1]))
+    if past is not None:
+        q = past.x @ problem.basis.inverse
+        values = np.hstack([q, past.y - q @ estimate.gamma])
+        if new.mean is not None:
+            past, new = _with_own_fitted(estimate, past, values[:, -1:], new, subject, cluster)
+        unsound = np.logical_or.reduceat(~problem.basis.estimable(past.x), past.starts[:-1])
+        result.mean[unsound[subject] & (subject >= 0)] = np.nan
+    is_informed = (subject >= 0) | ((cluster >= 0) & ("cluster_random" in new))
+    if not len(at := np.flatnonzero(is_informed | (interval == "prediction"))):
         return
-    covariance = problem.covariance
-    if len(past.repeats) and not covariance.structure.nugget:
-        if covariance.structure.reads != "nothing":
-            past.refuse_repeats()
-        covariance = replace(covariance, has_replicates=True)
-    subject, cluster = past.find(ids)
-    rows = np.flatnonzero(subject >= 0)
-    if len(moved := rows[sites.group[rows] != past.sites.group[past.starts[subject[rows]]]]):
-        who = first_few(ids[-1][moved].unique())
-        raise DataError(f"Subject {who} has another covariance group in the history.")
-
-    q = past.x @ problem.basis.inverse
-    values = np.hstack([q, past.y - q @ estimate.gamma])
-    if FITTED in sites:
-        past, sites = _with_own_fitted(estimate, past, values[:, -1:], sites, subject, cluster)
-    known = _History(covariance, past, values, sites, subject, cluster, alone)
-    found = estimate.identified(partial(known.condition, for_confidence=interval == "confidence"))
-    informed = (subject >= 0) | ((cluster >= 0) & ("cluster_random" in sites))
-    result.contrasts[:] -= found[:, : q.shape[1]]
-    result.mean[:] += found[:, q.shape[1] : -1]
-    result.left[informed] = found[informed, -1].clip(0)
-
-    unsound = np.logical_or.reduceat(~problem.basis.estimable(past.x), past.starts[:-1])
-    result.mean[rows[unsound[subject[rows]]]] = np.nan
+    new, subject, is_new = new.take(at).updated({}), subject[at], subject[at] < 0
+    if interval and is_new.any() and not problem.covariance.is_pairwise:
+        problem.all_rows("Under this structure, an interval for a subject with no history")
+    known = Histories.of(problem.covariance, estimate.stored, past, values, new)
+    known, subject[is_new] = with_new_subjects(
+        known, problem, new.take(is_new), frame.iloc[at[is_new]], cluster[at[is_new]]
+    )
+    found = estimate.identified(partial(known.predict, new, subject, interval == "confidence"))
+    result.contrasts[at] -= found[:, :rank]
+    result.mean[at] += found[:, rank:-1]
+    result.left[at] = found[:, -1]
     result.mean[np.isnan(result.contrasts).any(axis=1)] = np.nan
     if (lost := np.isnan(result.mean[:, 0])).any():
         warn(
-            f"Predictions for subject {first_few(ids[-1][lost].unique())} are NaN: they depend on "
-            "a mean or a covariance that the fit could not identify."
+            f"Predictions for row {first_few(frame.index[lost])} are NaN. They depend on a mean or "
+            "a covariance that the fit could not identify, or the fitted covariance is not "
+            "positive definite at those times and the history's together."
         )
 
 
-@dataclass(frozen=True, eq=False)
-class _History:
-    """Some columns of the past, and the new rows with their subject and cluster there, or −1."""
-
-    covariance: Any
-    past: Panel
-    values: Floats
-    new: Sites
-    subject: Ints
-    cluster: Ints
-    alone: NewSubjects
-
-    def condition(self, stored: Floats, for_confidence: bool) -> Floats:
-        """Return c' K values, and then the variance left, for each new row."""
-        covariance, effects = self.covariance, self.covariance.effects.get("cluster_random")
-        u = effects.design(self.past.sites) if effects else self.values[:, :0]
-        found = self._within_subjects(stored, np.hstack([u, self.values]), SUBJECTS_OWN)
-        if for_confidence:
-            found[:, -1] -= self._fresh_error(stored)
-        if effects is None:
-            return found
-        # A cluster's effects are coefficients, whose columns the history partly foretells.
-        contrasts = effects.design(self.new) - found[:, : u.shape[1]]
-        predicted, uncertainty, _ = cluster_effects(covariance, stored, self.past, self.values)
-        found, at = found[:, u.shape[1] :], self.cluster >= 0
-        own, cluster = contrasts[at], self.cluster[at]
-        found[at, :-1] += np.einsum("iu,iuk->ik", own, predicted[cluster])
-        found[at, -1] += np.einsum("iu,iuv,iv->i", own, uncertainty[cluster], own)
-        return found
-
-    def _within_subjects(self, stored: Floats, values: Floats, roles: tuple[str, ...]) -> Floats:
-        covariance, at = self.covariance, self.subject >= 0
-        past, new = (covariance.view(sites, *roles) for sites in (self.past.sites, self.new))
-        found = np.zeros((len(new), values.shape[1] + 1))
-        if at.any():
-            known = past, self.past.starts, values
-            found[at] = condition(covariance, stored, *known, new.take(at), self.subject[at])
-        if not at.all():
-            found[~at, -1] = self.alone.variances(stored, new)[~at]
-        return found
-
-    def _fresh_error(self, stored: Floats) -> Floats:
-        covariance, new = self.covariance, self.new
-        structure, white = covariance.structure, np.zeros(len(new))
-        if structure.form in ("step", "excess") and structure.reads in ("nothing", "distance"):
-            # The correlation of two rows that all but coincide.
-            apart = Pairs(*(Sites(new.axis, np.array([[each]])) for each in (0.0, 1e-150)))
-            for group, slots in enumerate(covariance.groups):
-                share = 1 - np.ravel(structure.correlation(stored[slots.correlation], apart))[0]
-                if (at := new.group == group).any() and 1e-12 < share <= 1:
-                    white[at] = share * covariance.variance(stored, group, new.take(at))
-            white /= new.get("weights", 1)
-        if structure.nugget or white.all():
-            return white + nuggets(covariance, stored, new)
-        unknown = self._within_subjects(stored, self.values[:, :1], ("group", "weights"))[:, -1]
-        return np.where(white > 0, white, unknown)
+def _read_history(
+    panel: Panel, new: Sites, frame: pd.DataFrame, history: Any
+) -> tuple[Panel | None, Ints, Ints]:
+    """Return the rows that matter, if any; and each new row's subject and cluster there, or −1."""
+    nobody, names = np.full(len(new), -1), panel.roles.identifiers
+    if history is None:
+        return None, nobody, nobody
+    history, ids = as_frame(history), [pd.Index(column(frame, x), dtype=object) for x in names]
+    wanted = ids[0].dropna().unique()
+    is_wanted = wanted.get_indexer(pd.Index(column(history, names[0]), dtype=object)) >= 0
+    past = read_like(panel, history if is_wanted.all() else history[is_wanted])
+    if past is None:
+        if len(new):
+            warn("No subject to predict has a usable row in the history: check their IDs.")
+        return None, nobody, nobody
+    subject, cluster = past.find(ids)
+    if (moved := (subject >= 0) & (new.group != past.sites.group[past.starts[:-1]][subject])).any():
+        who = first_few(ids[-1][moved].unique())
+        raise DataError(f"Subject {who} has another covariance group in the history.")
+    return past, subject, cluster
 
 
 def _with_own_fitted(
     estimate: Estimate, past: Panel, residuals: Floats, new: Sites, subject: Ints, cluster: Ints
 ) -> tuple[Panel, Sites]:
     """Give the history and the new rows their fitted values, with their own random effects."""
-    covariance, stored = estimate.problem.covariance, estimate.stored
     mean = fitted = past.with_offset(past.y - residuals)[:, 0]
     for _ in range(100):
-        past, before = replace(past, sites=past.sites.updated({FITTED: fitted})), fitted
-        effects = predicted_effects(covariance, stored, past, residuals)
-        fitted = mean + effects_by_row(covariance, effects, past.sites, *units_of_rows(past))[:, 0]
+        past, before = replace(past, sites=past.sites.at_mean(fitted)), fitted
+        factor = Factor(Layouts.of(estimate.problem.covariance, past), estimate.stored)
+        effects = factor.effects(residuals)
+        fitted = mean + factor.by_row(effects)[:, 0]
         if np.allclose(fitted, before, rtol=1e-10, atol=0):
             break
-    added = effects_by_row(covariance, effects, new, subject, cluster)[:, 0]
-    return past, new.updated({FITTED: new[FITTED] + added})
+    added = factor.by_row(effects, new, {"random": subject, "cluster_random": cluster})
+    return past, new.at_mean(new.mean + added[:, 0])
 
 
 def _intervals(

@@ -10,19 +10,16 @@ import pandas as pd
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, check_choice, option
 from longcov._estimation.estimate import Estimate
-from longcov._likelihood.matrices import row_variances
 from longcov._likelihood.problem import Problem
-from longcov._likelihood.whitening import whiten
 from longcov._types import Floats
 
 
 def residuals(estimate: Estimate, kind: str) -> Floats:
     """Residuals from the population's mean, in the panel's order."""
     check_choice("kind of residual", kind, ("raw", "pearson", "whitened"))
-    raw, problem = estimate.residuals, estimate.problem
+    raw = estimate.residuals
     if kind == "pearson":
-        panel = problem.panel
-        variances = row_variances(problem.covariance, estimate.stored, panel.sites, panel.starts)
+        variances = estimate.factor.variances()
         return raw / np.sqrt(np.outer(variances, np.diag(estimate.response_matrix)))
     if kind == "whitened":
         root = np.linalg.cholesky(estimate.response_matrix)
@@ -39,7 +36,7 @@ def unit_logliks(problem: Problem, stored: Floats, gamma: Floats | None) -> pd.S
     panel, rank = problem.all_rows("Each subject's likelihood"), problem.basis.rank
     gamma = problem.likelihood.at(stored[None], "mean")["mean"] if gamma is None else gamma
     q, e = np.hsplit(problem.basis.columns(panel.x, panel.y), [rank])
-    white, variances = whiten(problem.covariance, stored, panel, e - q @ gamma[0])
+    white, variances = problem.factor(stored).whiten(e - q @ gamma[0])
     root = np.linalg.cholesky(problem.covariance.response_matrix(stored))
     squares = (np.linalg.solve(root, white.T) ** 2).sum(axis=0)
     by_row = (

@@ -13,7 +13,7 @@ import numpy as np
 from longcov._data.basis import row_blocks
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
-from longcov._likelihood.matrices import equal_sizes
+from longcov._likelihood.blocks import equal_sizes
 from longcov._types import Floats
 
 POWERS = {"CR0": 0.0, "CR2": -0.5, "CR3": -1.0}

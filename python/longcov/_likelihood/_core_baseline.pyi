@@ -19,6 +19,7 @@ class Tape:
         constants: Sequence[float],
         columns: Sequence[Floats],
         indices: Sequence[Ints],
+        flags: Sequence[Flags],
         inputs: int,
         rows: int,
         /,
@@ -53,6 +54,8 @@ class Columns:
 class Engine: ...
 
 class Layout:
+    @property
+    def lacks_effects(self) -> bool: ...
     def fill(self, columns: Columns, threads: int, /) -> Engine: ...
     def step_moments(self, columns: Columns, /) -> tuple[Floats, Floats]: ...
 
@@ -67,12 +70,19 @@ def bundled_layout(
     first_random: int,
     lengths: Ints,
     members: Ints,
+    firsts: Ints,
     clusters: Ints,
-    at: Ints,
+    rows: Ints,
     /,
 ) -> Layout: ...
 def dense_layout(
-    tape: Tape, first: int, starts: Ints, pattern_of: Ints, clusters: Ints, counts: Floats, /
+    tapes: Sequence[Tape],
+    first: int,
+    starts: Ints,
+    pattern_of: Ints,
+    clusters: Ints,
+    counts: Floats,
+    /,
 ) -> Layout: ...
 def step_engine(
     tape: Tape, linked: Flags, width: int, counts: Floats, sums: Floats, /
@@ -81,6 +91,33 @@ def cluster_engine(
     parts: Sequence[Engine], effects: int, first_input: int, clusters: int, /
 ) -> Engine: ...
 def find_patterns(keys: Floats, starts: Ints, /) -> Ints: ...
+
+class Arrangement:
+    def __init__(
+        self,
+        program: Program,
+        layouts: Sequence[Layout],
+        starts: Ints,
+        z: Floats,
+        first_random: int,
+        u: Floats,
+        first_cluster: int,
+        cluster_of: Ints,
+        weights: Floats,
+        threads: int,
+        /,
+    ) -> None: ...
+    def whiten(
+        self, stored: Floats, values: Floats, places: Ints | None, as_last: bool, /
+    ) -> tuple[Floats, Floats]: ...
+    def solve(
+        self, stored: Floats, values: Floats, places: Ints | None, observed: Flags | None, /
+    ) -> tuple[Floats, Floats]: ...
+    def colour(
+        self, stored: Floats, values: Floats, places: Ints | None, /
+    ) -> tuple[Floats, Floats]: ...
+    def multiply(self, points: Floats, values: Floats, places: Ints | None, /) -> Floats: ...
+    def changes(self, *arguments: Any) -> Floats: ...
 
 class Likelihood:
     def __init__(
@@ -135,9 +172,6 @@ def ad1_logdet(sd: Floats, rho: Floats, nugget: Floats, /) -> Floats: ...
 def ad1_solve(sd: Floats, rho: Floats, b: Floats, nugget: Floats, /) -> Floats: ...
 def ad1_inverse(sd: Floats, rho: Floats, /) -> tuple[Floats, Floats]: ...
 def ad1_covariance(sd: Floats, rho: Floats, /) -> Floats: ...
-def filter_rows(
-    starts: Ints, order: int, model: Floats, values: Floats, task: str, /
-) -> tuple[Floats, Floats]: ...
 
 class Study:
     def __init__(

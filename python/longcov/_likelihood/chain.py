@@ -6,7 +6,6 @@ import numpy as np
 
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.pairs import Steps
-from longcov._covariance.structure import Transition
 from longcov._covariance.tracing import Traced
 from longcov._data.panel import runs
 from longcov._data.sites import Sites
@@ -42,28 +41,22 @@ class Chain:
     def model(self, stored: Traced, group: int, links: Ints) -> list[Traced]:
         """Return the filter's scale, A and the lower triangle of Q, entry by entry.
 
-        The weights and the subjects' random effects count if the sites have them.
+        The subjects' random effects join the state if the sites have them.
         """
         covariance, steps = self.covariance, self.steps(links)
         sites = steps.later
         if self.at is not None:
             sites = self.sites.take(np.maximum(self.at[links], ~self.at[links]))
-        variance = covariance.variance(stored, group, sites)
-        scale = np.sqrt(variance / sites["weights"] if "weights" in sites else variance)
+        scale = np.sqrt(covariance.variance(stored, group, sites))
         transition = covariance.transition(stored, group, steps)
         if "random" in sites:
             effects = covariance.effects["random"]
             z = effects.design(sites)
             scale, transition = 1.0, effects.in_state(stored, z, steps.first, scale, transition)
-        return [scale, *flattened(transition)]
-
-
-def flattened(transition: Transition) -> list[Traced]:
-    """List A, and then Q's lower triangle, row by row."""
-    lower = (row[: j + 1] for j, row in enumerate(transition.q))
-    return [entry for row in (*transition.a, *lower) for entry in row]
+        lower = (row[: j + 1] for j, row in enumerate(transition.q))
+        return [scale, *(entry for row in (*transition.a, *lower) for entry in row)]
 
 
 def state_order(outputs: int) -> int:
-    """The order of a state whose scale and `flattened` transition have so many entries."""
+    """The order of a state whose `Chain.model` has so many entries."""
     return int(np.sqrt((outputs - 1) / 1.5))

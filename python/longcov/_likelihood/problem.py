@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -19,7 +19,8 @@ from longcov._data.panel import Panel
 from longcov._data.readers import FITTED
 from longcov._errors import ModelError, about, check_choice, unknown
 from longcov._likelihood.core import core
-from longcov._likelihood.engines import Recorder, columns_of, layouts
+from longcov._likelihood.factor import Factor
+from longcov._likelihood.layouts import Layouts, Recorder
 from longcov._likelihood.likelihood import Likelihood
 from longcov._options import thread_count
 from longcov._types import Floats, Ints
@@ -136,31 +137,33 @@ class Problem:
         """The core's view of [Q, e]: the mean's basis, and the least-squares residuals."""
         panel, basis = self.panel, self.basis
         x = panel.x if basis.rank else panel.x[:, :0]
-        return columns_of(panel, self.covariance, x, panel.y, basis.inverse, basis.least_squares)
+        return self.layouts.columns(x, panel.y, basis.inverse, basis.least_squares)
 
-    @property
-    def width(self) -> int:
-        return self.basis.rank + self.panel.y.shape[1]
+    @cached_property
+    def layouts(self) -> Layouts:
+        width = self.basis.rank + self.panel.y.shape[1]
+        return Layouts.of(self.covariance, self.panel, width, self.threads)
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        recorder = Recorder(self.covariance)
-        return self.likelihood_of(recorder, layouts(recorder, self.panel, self.width))
-
-    def likelihood_of(self, recorder: Recorder, plans: Iterable[Any]) -> Likelihood:
-        """Fill layouts with the rows, and return their likelihood."""
         columns = self.columns
-        engines = [layout.fill(columns, self.threads) for layout in plans]
-        if (clusters := self.cluster_effects(recorder))[0]:
-            engines = [core.cluster_engine(engines, *clusters)]
-        return self._assemble(recorder, engines, None)
+        engines = [plan.fill(columns, self.threads) for plan in self.layouts.plans]
+        if self.cluster_effects[0]:
+            engines = [core.cluster_engine(engines, *self.cluster_effects)]
+        return self._assemble(self.layouts.recorder, engines, None)
 
-    def cluster_effects(self, recorder: Recorder) -> tuple[int, int, int]:
+    @property
+    def cluster_effects(self) -> tuple[int, int, int]:
         """The number of effects of each cluster, their place among the inputs, and the clusters."""
-        effects = self.covariance.effects.get("cluster_random")
-        if effects is None:
+        if (effects := self.covariance.effects.get("cluster_random")) is None:
             return 0, 0, 0
-        return len(effects.names), recorder.places["cluster_random"], self.panel.n_clusters
+        place = self.layouts.recorder.places["cluster_random"]
+        return len(effects.names), place, self.panel.n_clusters
+
+    def factor(self, stored: Floats) -> Factor:
+        """Return the rows' covariance at stored values."""
+        self.all_rows("A result by row")
+        return Factor(self.layouts, stored)
 
     def _assemble(self, recorder: Recorder, engines: Sequence[Any], remote: Any) -> Likelihood:
         reml = self.options.method == "reml"
@@ -175,7 +178,7 @@ class Problem:
         held = self.held.copy()
         held[parameter] = stored
         problem = replace(self, held=held)
-        vars(problem)["likelihood"] = self.likelihood
+        vars(problem).update(layouts=self.layouts, likelihood=self.likelihood)
         return problem
 
     def stored_values(self, values: Mapping[str, float], what: str) -> Floats:

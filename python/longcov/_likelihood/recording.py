@@ -63,18 +63,22 @@ def record_tape(
     ends = [tape.node_of(each) for each in outputs]
     nodes = np.array(tape.nodes, dtype=np.int32)
     inputs = len(recording.outputs)
-    return core.Tape(nodes, ends, tape.constants, tape.columns, tape.indices, inputs, rows)
+    constants, columns, indices, flags = tape.leaves.values()
+    return core.Tape(nodes, ends, constants, columns, indices, flags, inputs, rows)
 
 
 class _Tape:
-    """A tape's nodes, and the numbers, columns and indices that its leaves pick."""
+    """A tape's nodes, and the numbers, columns, indices and flags that its leaves pick."""
 
     def __init__(self, recording: Recording) -> None:
         self.recording = recording
         self.nodes: list[tuple[int, int, int]] = []
-        self.constants: list[float] = []
-        self.columns: list[Any] = []
-        self.indices: list[Any] = []
+        self.leaves: dict[str, list[Any]] = {
+            "constant": [],
+            "column": [],
+            "gather": [],
+            "flags": [],
+        }
         self.known: dict[int, int] = {}
 
     def add(self, operation: str, a: int, b: int = 0) -> int:
@@ -88,16 +92,16 @@ class _Tape:
 
     def _leaf(self, value: Traced) -> int:
         if not isinstance(value, Symbol):
-            kind, held = (
-                ("column", self.columns) if np.ndim(value) else ("constant", self.constants)
+            kind = (
+                "constant" if not np.ndim(value) else "flags" if value.dtype == bool else "column"
             )
-            held.append(value if np.ndim(value) else float(value))
-            return self.add(kind, len(held) - 1)
+            self.leaves[kind].append(value if np.ndim(value) else float(value))
+            return self.add(kind, len(self.leaves[kind]) - 1)
         if not value.shape:
             return self.add("input", self.recording.output(value.registers))
         places = np.zeros(self.recording.size, dtype=np.int32)
         places[value.registers] = 1
         used = np.flatnonzero(places)
         places[used] = [self.recording.output(each) for each in used.tolist()]
-        self.indices.append(places[value.registers])
-        return self.add("gather", len(self.indices) - 1)
+        self.leaves["gather"].append(places[value.registers])
+        return self.add("gather", len(self.leaves["gather"]) - 1)

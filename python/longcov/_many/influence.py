@@ -16,13 +16,12 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.basis import row_blocks
-from longcov._data.panel import Panel, runs
+from longcov._data.panel import Panel
 from longcov._errors import ModelError, check_choice, first_few, option, warn
 from longcov._estimation.estimate import Estimate
 from longcov._inference import theta
 from longcov._inference.rows import in_label_order
-from longcov._likelihood.matrices import SUBJECTS_OWN
-from longcov._likelihood.whitening import by_factor, cluster_effects, whiten_subjects
+from longcov._likelihood.histories import row_shares
 from longcov._many.refits import Refit, Refitter, attempt, in_terms_of
 from longcov._many.resampling import jackknife_frequencies
 from longcov._types import Floats, Ints
@@ -107,75 +106,22 @@ class _Deletion:
 
     def _rows_held(self) -> Floats:
         """A row's share is u u' / v, with u its row of V⁻¹B and v its entry of V⁻¹."""
-        panel, covariance, stored = (
-            self.panel,
-            self.estimate.problem.covariance,
-            self.estimate.stored,
-        )
-        sites, z = covariance.view(panel.sites, *SUBJECTS_OWN), self._cluster_design()
-        both, v = by_factor(
-            covariance, stored, sites, panel.starts, np.hstack([z, self.columns]), "solve"
-        )
-        z, u = np.hsplit(both, [z.shape[1]])
-        if z.size:
-            effects, uncertainty, _ = cluster_effects(covariance, stored, panel, self.columns)
-            cluster = panel.unit_of_subject[panel.subject_of_row]
-            u = u - np.einsum("iu,iuk->ik", z, effects[cluster])
-            v = v - np.einsum("iu,iuv,iv->i", z, uncertainty[cluster], z)
+        u, v = self.estimate.factor.solve(self.columns)
         left = 1 - (u[:, :-1] ** 2).sum(axis=1) / v
         left[left < _LOST] = np.nan
         d = u[:, :-1] * (u[:, -1] / v / left)[:, None]
         return self._measures(d, (d**2).sum(axis=1) * left, -np.log(left))
 
-    def _cluster_design(self) -> Floats:
-        effects = self.estimate.problem.covariance.effects.get("cluster_random")
-        return effects.design(self.panel.sites) if effects else self.columns[:, :0]
-
     def _shares(self) -> Iterator[Floats]:
         """Yield the units' shares, a batch at a time."""
-        panel, covariance, stored = (
-            self.panel,
-            self.estimate.problem.covariance,
-            self.estimate.stored,
-        )
-        both = np.hstack([z := self._cluster_design(), self.columns])
-        white = whiten_subjects(covariance, stored, panel, both)[0]
-        if z.size:
-            order, starts = panel.rows_by_unit()
-            totals, h = (
-                _products(white[order], starts),
-                covariance.effects["cluster_random"].matrix(stored),
-            )
-        subject = panel.subject_of_row[self.order[self.starts[:-1]]]
-        weight = 1 + max(both.shape[1], panel.sizes.max() * (self.by == "row")) // 8
-        for at in row_blocks(len(subject), weight):
+        if self.by == "row":
+            yield from row_shares(self.estimate.factor, self.columns)
+            return
+        white = self.estimate.factor.whiten(self.columns, as_last=self.by == "subject")[0]
+        for at in row_blocks(len(self.starts) - 1, 1 + white.shape[1] // 8):
             starts = self.starts[at.start : at.stop + 1]
-            if self.by == "row":
-                own = self._row_products(both, white, starts[:-1])
-            else:
-                own = _products(white[self.order[starts[0] : starts[-1]]], starts - starts[0])
-            if z.size:
-                whole = totals[panel.unit_of_subject[subject[at]]]
-                own = _given_effects(whole, h) - _given_effects(whole - own, h)
-            yield own
-
-    def _row_products(self, columns: Floats, white: Floats, deleted: Ints) -> Floats:
-        """Where a row changes the model of the others, its subject is whitened again without it."""
-        panel, covariance = self.panel, self.estimate.problem.covariance
-        sizes = panel.sizes[subject := panel.subject_of_row[deleted]]
-        rows = runs(panel.starts[subject], sizes)
-        products = _products(white[rows], np.append(0, sizes.cumsum()))
-        rows, starts = (
-            rows[rows != deleted.repeat(sizes)],
-            np.unique(np.append(0, (sizes - 1).cumsum())),
-        )
-        if len(rows):
-            sites = covariance.view(panel.sites, *SUBJECTS_OWN).take(rows)
-            rest = by_factor(
-                covariance, self.estimate.stored, sites, starts, columns[rows], "whiten"
-            )
-            products[sizes > 1] -= _products(rest[0], starts)
-        return products
+            own, firsts = white[self.order[starts[0] : starts[-1]]], starts[:-1] - starts[0]
+            yield np.stack([np.add.reduceat(x[:, None] * own, firsts) for x in own.T], axis=1)
 
     def refitted(self, threads: int | None, executor: Executor | None) -> Floats:
         estimate, problem, panel = self.estimate, self.estimate.problem, self.panel
@@ -218,16 +164,3 @@ def _refits(refitter: Refitter, order: Ints, starts: Ints, units: Ints) -> list[
         rest = partial(panel.take_rows, rows, panel.subject_of_row[rows])
         found.append(in_terms_of(first, attempt(rest, refitter.options, near=near)))
     return found
-
-
-def _products(values: Floats, starts: Ints) -> Floats:
-    """The cross-products within each run of rows."""
-    return np.stack([np.add.reduceat(x[:, None] * values, starts[:-1]) for x in values.T], axis=1)
-
-
-def _given_effects(products: Floats, h: Floats) -> Floats:
-    """Take a cluster's effects, whose columns come first, out of its subjects' cross-products."""
-    k = len(h)
-    across = products[:, :k, k:]
-    effects = np.linalg.solve(np.eye(k) + h @ products[:, :k, :k], h @ across)
-    return products[:, k:, k:] - across.transpose(0, 2, 1) @ effects

@@ -24,7 +24,6 @@ from longcov._estimation.maximise import maximise
 from longcov._estimation.objective import Objective
 from longcov._estimation.optimum import Optimum, near_an_edge
 from longcov._estimation.search import QUASI_NEWTON
-from longcov._likelihood.engines import Recorder, columns_of, layouts
 from longcov._likelihood.problem import Options, pose
 from longcov._many.runner import cut, pieces, run_jobs
 from longcov._types import Floats
@@ -112,7 +111,10 @@ class Refitter:
         problem, k = self.first.problem, len(self.first.point)
         if not self.is_native:
             return 16
-        cost = problem.likelihood.cost * (30 + 8 * k) + 10 * problem.panel.x.size * problem.width
+        cost = (
+            problem.likelihood.cost * (30 + 8 * k)
+            + 10 * problem.panel.x.size * problem.layouts.width
+        )
         numbers = problem.n_rows + k * (k + problem.basis.rank**2)
         return int(
             np.clip(min(_COST_PER_BATCH / cost, _NUMBERS_PER_BATCH / numbers), 2, _MOST_IN_BATCH)
@@ -133,9 +135,7 @@ class Refitter:
     def _prepared(self) -> tuple[Objective, dict[str, Any]]:
         first, problem = self.first, self.first.problem
         problem = replace(problem, options=replace(problem.options, threads=self.threads))
-        recorder, panel, basis = Recorder(problem.covariance), problem.panel, problem.basis
-        plans = list(layouts(recorder, panel, problem.width))
-        vars(problem)["likelihood"] = problem.likelihood_of(recorder, plans)
+        panel, basis = problem.panel, problem.basis
         objective, own = Objective(problem), first.parameterisation
         q, e = np.hsplit(np.asfortranarray(basis.columns(panel.x, panel.y)), [basis.rank])
         scan, nothing = starts.scan(objective), np.empty((0, 0))
@@ -143,9 +143,9 @@ class Refitter:
         start = first.point if first.is_interior else starts.default_starts(objective, True)[0]
         return objective, {
             "shared": (
-                plans,
-                columns_of(panel, problem.covariance, q, e, nothing, nothing),
-                problem.cluster_effects(recorder),
+                problem.layouts.plans,
+                problem.layouts.columns(q, e, nothing, nothing),
+                problem.cluster_effects,
             ),
             "search": (
                 np.vstack([start, scan]),
@@ -195,7 +195,14 @@ class Refitter:
             if panel.weights is not None:
                 shift = (by_subject - 1) @ np.add.reduceat(np.log(panel.weights), panel.starts[:-1])
         found = objective.native.refit(
-            *prepared["shared"], residuals, by_unit, rows, scales, *prepared["search"], derivatives
+            *prepared["shared"],
+            residuals,
+            by_unit,
+            [],
+            rows,
+            scales,
+            *prepared["search"],
+            derivatives,
         )
         found["llf"], found["scale"] = found["figures"][:, 0] + shift / 2, found["figures"][:, 1]
         found |= {"least_squares": fitted, "gamma": fitted + found["mean"], "rows": rows}

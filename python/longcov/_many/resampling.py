@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from longcov._data.panel import Panel
-from longcov._data.readers import FITTED
 from longcov._estimation.estimate import Estimate
-from longcov._likelihood.whitening import draw_errors
 from longcov._types import Floats, Ints
 
 
@@ -54,10 +52,10 @@ class Generators:
 def parametric_responses(estimate: Estimate, seeds: Sequence[int] | Ints) -> Floats:
     """Draw what `Estimate.draw` would for each seed, less any offset: (seeds, rows, responses)."""
     problem, panel = estimate.problem, estimate.problem.panel
-    if problem.covariance.has_responses or FITTED in panel.sites:
+    if problem.covariance.has_responses:
         drawn = np.array([estimate.draw(np.random.default_rng(seed)) for seed in seeds])
     else:
         mean, rngs = np.repeat(estimate.fitted, len(seeds), axis=1), Generators(seeds)
         together: Any = rngs
-        drawn = (mean + draw_errors(problem.covariance, estimate.stored, panel, together, mean)).T
+        drawn = (mean + estimate.factor.draw(together, mean)).T
     return drawn.reshape(len(seeds), *panel.y.shape) - panel.with_offset(0 * panel.y)

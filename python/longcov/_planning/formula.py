@@ -14,16 +14,15 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from longcov._data.panel import require_dense_size
 from longcov._inference.sampling import BetweenWithin
 from longcov._inference.satterthwaite import pooled_df, satterthwaite_df, variances
 from longcov._inference.wald import MOST_DF, Question
-from longcov._likelihood.matrices import Matrices
-from longcov._likelihood.whitening import whiten
+from longcov._likelihood.blocks import Blocks
 from longcov._planning.plan import Plan
-from longcov._types import Floats, Ints
+from longcov._types import Floats
 
 
 class Formula:
@@ -31,7 +30,7 @@ class Formula:
 
     def __init__(self, plan: Plan, ddf: str, question: Question) -> None:
         self.plan, self.ddf, self.question, self.excess = plan, ddf, question, plan.excess()
-        white = whiten(plan.problem.covariance, plan.stored, plan.panel, plan.q)[0]
+        white = plan.factor(plan.panel).whiten(plan.q)[0]
         self._phi = np.linalg.pinv(white.T * plan.retention @ white, 1e-12, hermitian=True)
         #: The covariance of the hypothesis's rows, in one copy.
         self.covariance = plan.contrasts @ self._phi @ plan.contrasts.T
@@ -106,32 +105,12 @@ class Formula:
     def _whitened_units(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For each independent unit: its whitened design, each M, and its retention."""
         plan, panel = self.plan, self.plan.panel
-        reach = [
-            x.reach(v) for x, v in zip(plan.problem.covariance.parameters, plan.stored, strict=True)
-        ]
-        steps = 1e-5 * np.diag(reach)
-        points = plan.stored + np.vstack([0 * steps[:1], steps, -steps])
         unit = panel.unit_of_subject if plan.has_cluster_effects else np.arange(panel.n_subjects)
         for subjects in (np.flatnonzero(unit == each) for each in range(unit.max() + 1)):
-            rows, matrices = panel.rows_of(subjects), self._matrices(subjects, points)
-            inverse = np.linalg.inv(np.linalg.cholesky(matrices[0]))
-            above, below = (
-                np.where(np.isnan(x), matrices[0], x) for x in np.split(matrices[1:], 2)
-            )
-            yield (
-                inverse @ plan.q[rows],
-                inverse @ (above - below) @ inverse.T,
-                plan.retention[rows],
-            )
-
-    def _matrices(self, subjects: Ints, points: Floats) -> Floats:
-        """The covariance of one subject, or of one cluster, at each point."""
-        panel, covariance = self.plan.panel, self.plan.problem.covariance
-        require_dense_size(panel.sizes[subjects].sum(keepdims=True), "Satterthwaite's df of a plan")
-        own = covariance.view(panel.sites, "group", "weights", "random")
-        each = [Matrices(covariance, own, panel.rows_of(k[None])[None]) for k in subjects]
-        matrices = np.array([linalg.block_diag(*(x(point)[0] for x in each)) for point in points])
-        if effects := covariance.effects.get("cluster_random"):
-            u = effects.design(panel.sites)[panel.rows_of(subjects)]
-            matrices += u @ np.array([effects.matrix(point) for point in points]) @ u.T
-        return matrices
+            rows, sizes = panel.rows_of(subjects), panel.sizes[subjects]
+            require_dense_size(sizes.sum(keepdims=True), "Satterthwaite's df of a plan")
+            subject = np.arange(len(sizes)).repeat(sizes)
+            block = Blocks(plan.problem.covariance, panel.sites, rows[None], subject)
+            (inverse,) = block.whiteners(plan.stored)
+            slopes = block.slopes(plan.stored, np.arange(len(plan.stored)))[:, 0]
+            yield inverse @ plan.q[rows], inverse @ slopes @ inverse.T, plan.retention[rows]

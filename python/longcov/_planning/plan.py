@@ -15,8 +15,9 @@ from longcov._errors import DataError, ModelError, first_few, unknown, warn
 from longcov._inference.equations import independent_rows, read_hypothesis
 from longcov._inference.hypotheses import Hypotheses
 from longcov._inference.wald import in_basis
+from longcov._likelihood.factor import Factor
+from longcov._likelihood.layouts import Layouts
 from longcov._likelihood.problem import Options, Problem, named_numbers, pose
-from longcov._likelihood.whitening import whiten
 from longcov._types import Floats
 
 # A covariance is laid out on this many copies of the plan, with noise for a response.
@@ -46,10 +47,14 @@ class Plan:
     def has_cluster_effects(self) -> bool:
         return "cluster_random" in self.problem.covariance.effects
 
+    def factor(self, panel: Panel) -> Factor:
+        """Return the planned covariance of the plan's own rows, or of a trial's."""
+        return Factor(Layouts.of(self.problem.covariance, panel), self.stored)
+
     def excess(self) -> Floats:
         """How far the planned means are from the hypothesis, by their own least-squares fit."""
         columns = np.hstack([self.q, self.panel.y])
-        q, y = np.hsplit(whiten(self.problem.covariance, self.stored, self.panel, columns)[0], [-1])
+        q, y = np.hsplit(self.factor(self.panel).whiten(columns)[0], [-1])
         gamma = np.linalg.lstsq(q, y[:, 0], rcond=None)[0]
         misfit = np.abs(self.q @ gamma - self.panel.y[:, 0]).max()
         if misfit > 1e-6 * np.ptp(self.panel.y) + 1e-12 * np.abs(self.panel.y).max():

@@ -22,7 +22,6 @@ from longcov._estimation.estimate import Estimate
 from longcov._inference.sampling import Samplings
 from longcov._inference.satterthwaite import pooled_df, satterthwaite_df, variances
 from longcov._inference.wald import MOST_DF, Question, in_basis, joint_test, t_figures
-from longcov._likelihood.whitening import draw_errors
 from longcov._many.refits import FAULTS, Attempt, Refits, Refitter, attempt
 from longcov._many.resampling import Generators
 from longcov._many.runner import pieces, run_jobs
@@ -104,7 +103,7 @@ class _Trials:
 
     def errors(self, panel: Panel, rng: Any, count: int = 1) -> Floats:
         mean = panel.with_offset(panel.y).repeat(count, axis=1)
-        return draw_errors(self.plan.problem.covariance, self.plan.stored, panel, rng, mean)
+        return self.plan.factor(panel).draw(rng, mean)
 
     def drawn(self, panel: Panel, rng: np.random.Generator) -> Panel:
         return replace(panel, y=panel.y + self.errors(panel, rng))

@@ -15,7 +15,7 @@ import numpy as np
 
 from longcov._data.new_rows import read_design, read_sites
 from longcov._errors import DataError
-from longcov._likelihood.matrices import Matrices
+from longcov._likelihood.blocks import Blocks
 from longcov._likelihood.problem import Problem
 from longcov._trial.events import CIR, CR, J2R, LMCF, Events
 from longcov._trial.schedule import Schedule
@@ -40,7 +40,7 @@ class Filler:
     y: Floats
     #: For each subject and visit, the mean's row over the basis, and then its offset.
     rows: Floats
-    matrices: Matrices
+    matrices: Blocks
     alike: list[_Alike]
 
     @classmethod
@@ -55,7 +55,7 @@ class Filler:
         rows = np.where(events.after[..., None] | (strategy == CR), after, own)
 
         sites = read_sites(panel, tables[0])[0].followed_by(read_sites(panel, tables[1])[0])
-        matrices = Matrices(problem.covariance, sites, np.arange(len(sites)).reshape(-1, visits))
+        matrices = Blocks(problem.covariance, sites, np.arange(len(sites)).reshape(-1, visits))
         first, second = matrices.pattern_of.reshape(2, -1)
         before = events.before * np.isin(events.strategy, (J2R, CIR)) * (first != second)
         gaps = np.flatnonzero(trial.missing.any(axis=1))
@@ -111,7 +111,7 @@ class Filler:
 
     def _regressions(self, stored: Floats) -> Iterator[tuple[Ints, Flags, Floats, Floats]]:
         """Yield subjects who are alike, their gaps, and under each fit their matrix and slopes."""
-        matrices = self.matrices.at_each(stored)
+        matrices = self.matrices(stored)
         for subjects, gap, own, other, before in self.alike:
             v = _joined(matrices[:, own], matrices[:, other], before)
             yield subjects, gap, v, np.linalg.solve(v[:, ~gap][:, :, ~gap], v[:, ~gap][:, :, gap])

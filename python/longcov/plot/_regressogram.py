@@ -8,13 +8,11 @@ modified Cholesky form exactly. Where they do not, it gives what the sample's va
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from longcov._errors import DataError
-from longcov._likelihood.whitening import whiten
 from longcov._results.fit import Fit
 from longcov._types import Flags, Floats, Ints
 from longcov.plot import _style as style
@@ -135,11 +133,7 @@ def _draw_coefficients(
 
 def _predictions(view: View) -> tuple[Floats, Floats]:
     """Return the residuals beside their predictions, and the variances of the differences."""
-    # Taking each subject as a cluster by itself keeps other subjects out of its predictions.
-    panel, estimate = replace(view.panel, clusters=None), view.estimate
-    white, variances = whiten(
-        estimate.problem.covariance, estimate.stored, panel, view.residuals[:, None]
-    )
+    white, variances = view.factor.whiten(view.residuals[:, None])
     variances = variances * view.root_weights**2
     predicted = view.weighted - white[:, 0] * np.sqrt(variances)
     return np.column_stack([view.weighted, predicted]), view.scale * variances

@@ -14,7 +14,9 @@ from longcov._data.times import format_label
 from longcov._errors import ModelError, first_few, unknown
 from longcov._estimation.estimate import Estimate
 from longcov._inference.fitted_covariance import group_number
-from longcov._likelihood.matrices import Entries, row_variances
+from longcov._likelihood.blocks import Entries
+from longcov._likelihood.factor import Factor
+from longcov._likelihood.layouts import Layouts
 from longcov._options import generator
 from longcov._results.fit import Fit
 from longcov._types import Floats, Ints
@@ -107,17 +109,20 @@ class View:
 
     def covariance(self, a: Ints, b: Ints) -> Floats:
         """The fitted covariance of `weighted` at rows `a` and `b`, which share their subjects."""
-        entries = Entries(self.estimate.problem.covariance, self.sites, a, b, self.panel.starts)(
-            self.estimate.stored
-        )
+        whole, stored = self.estimate.problem.covariance, self.estimate.stored
+        entries = Entries(whole, self.sites, self.panel.starts, a, b)(stored) if len(a) else 0
         return self.scale * entries * self.root_weights[a] * self.root_weights[b]
+
+    @cached_property
+    def factor(self) -> Factor:
+        """The fitted covariance, with each subject as a cluster by itself."""
+        layouts = Layouts(self.estimate.problem.covariance, self.sites, self.panel.starts)
+        return Factor(layouts, self.estimate.stored)
 
     @cached_property
     def variances(self) -> Floats:
         """The fitted variance of `weighted`."""
-        whole, stored = self.estimate.problem.covariance, self.estimate.stored
-        own = row_variances(whole, stored, self.sites, self.panel.starts)
-        return self.scale * own * self.root_weights**2
+        return self.scale * self.factor.variances() * self.root_weights**2
 
     def require_line(self, plot: str) -> None:
         """Refuse times with several coordinates."""

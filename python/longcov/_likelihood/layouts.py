@@ -1,0 +1,341 @@
+"""Choose the cheapest engine for each group of subjects, and lay their rows out for it.
+
+| Engine | Serves | An evaluation costs |
+|---|---|---|
+| Steps | A plain Markov model whose steps recur | The distinct steps |
+| Stream | Any other Markov step | The rows |
+| Filter | A small state | The rows, and the visits missed between them |
+| Dense | Any model | A Cholesky factor for each distinct subject |
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from longcov._covariance.covariance import Covariance
+from longcov._covariance.pairs import Pairs, Steps
+from longcov._covariance.tracing import Recording, Traced
+from longcov._data.panel import MAX_DENSE_ROWS, Panel, lower_triangles, require_dense_size
+from longcov._data.sites import Sites
+from longcov._likelihood import alike
+from longcov._likelihood.chain import Chain, state_order
+from longcov._likelihood.core import core
+from longcov._likelihood.recording import new_recording, place_matrix, record_tape, to_program
+from longcov._types import Flags, Floats, Ints
+
+# Rows, and dense entries, are laid out about this many at a time, which bounds the memory.
+_ROWS_PER_PART, _ENTRIES_PER_TAPE = 60_000, 250_000
+# A step costs about as much as this many streamed rows.
+_ROWS_PER_STEP = 6
+_PROBE_ROWS = 1024
+_NONE = np.empty(0)
+
+
+class Recorder:
+    """Records the tapes of one likelihood, which all read one program."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.covariance = covariance
+        self.recording: Recording = new_recording(len(covariance.parameters))
+        #: Where the lower triangle of each level's random effects starts among the outputs.
+        self.places = {
+            role: place_matrix(self.recording, effects.lower(self.recording.theta))
+            for role, effects in covariance.effects.items()
+        }
+
+    def step_tape(self, group: int, steps: Steps) -> Any:
+        def formula(stored: Traced) -> list[Traced]:
+            both = (
+                self.covariance.variance(stored, group, x) for x in (steps.later, steps.earlier)
+            )
+            return [*both, self.covariance.step(stored, group, steps).slack]
+
+        return record_tape(self.recording, formula, len(steps.first))
+
+    def dense_tapes(self, group: int, sites: Sites, firsts: Ints, sizes: Ints) -> list[Any]:
+        """Record the lower triangles of the subjects whose rows start at `firsts`."""
+
+        def tape(at: slice) -> Any:
+            later, earlier = lower_triangles(firsts[at], sizes[at])
+            pairs, same = Pairs(sites.take(earlier), sites.take(later)), later == earlier
+            entries = self.covariance.entries
+            return record_tape(
+                self.recording, lambda x: [entries(x, group, pairs, same)], len(same)
+            )
+
+        return list(map(tape, _runs(np.cumsum(sizes * (sizes + 1) // 2) // _ENTRIES_PER_TAPE)))
+
+
+@dataclass(frozen=True, eq=False)
+class Layouts:
+    """Subjects' rows in order of time, laid out once for the likelihood and for factors of V."""
+
+    covariance: Covariance
+    sites: Sites
+    #: Subject k has the rows ``starts[k]:starts[k + 1]``. A group's subjects should be together.
+    starts: Ints
+    #: Each subject's cluster; by default, one of its own.
+    clusters: Ints | None = None
+    #: The columns of the likelihood's cross-products; 0 if only factors are wanted.
+    width: int = 0
+    threads: int = 1
+
+    @classmethod
+    def of(cls, covariance: Covariance, panel: Panel, width: int = 0, threads: int = 1) -> Layouts:
+        return cls(covariance, panel.sites, panel.starts, panel.cluster_of_subject, width, threads)
+
+    @classmethod
+    def sorting(
+        cls, covariance: Covariance, sites: Sites, subject: Ints, cluster: Ints
+    ) -> tuple[Layouts, Ints]:
+        """Lay out rows that are in any order; also return where each of the layouts' rows was."""
+        order = np.lexsort((*sites.positions.T[::-1], subject, sites.group))
+        starts = np.flatnonzero(np.diff(subject[order], prepend=-1, append=-1))
+        clusters = np.unique(cluster[order[starts[:-1]]], return_inverse=True)[1]
+        return cls(covariance, sites.take(order).updated({}), starts, clusters), order
+
+    def refilled(self, sites: Sites) -> Layouts:
+        """Return them for the same rows with other columns. The tapes stay, if they read none."""
+        layouts, read = replace(self, sites=sites), list[Any](self.covariance.structure.columns)
+        if "plans" in vars(self):
+            if "random" in sites and not all(plan.lacks_effects for plan in self.plans):
+                read += ["random", "weights"]
+            if all(sites.get(key) is self.sites.get(key) for key in read):
+                vars(layouts).update(recorder=self.recorder, plans=self.plans)
+        return layouts
+
+    def units(self, role: str) -> Ints:
+        """Each subject's unit at one level of random effects."""
+        if role == "random" or self.clusters is None:
+            return np.arange(len(self.starts) - 1)
+        return self.clusters
+
+    @cached_property
+    def recorder(self) -> Recorder:
+        return Recorder(self.covariance)
+
+    def parts(self) -> Iterator[Part]:
+        """Yield each run of subjects who are in one group."""
+        sites = at_unit_weight(self.covariance, self.sites)
+        groups = self.sites.take(self.starts[:-1]).group
+        for at in _runs(groups):
+            yield Part(self, sites, int(groups[at.start]), np.arange(at.start, at.stop))
+
+    @cached_property
+    def plans(self) -> list[Any]:
+        """The core's layouts, which cover every subject."""
+        return [plan for part in self.parts() for plan in part.plans()]
+
+    @cached_property
+    def program(self) -> Any:
+        """From the stored values to the inputs of all the plans' tapes."""
+        assert self.plans
+        return to_program(self.recorder.recording)
+
+    def _designs(self) -> tuple[Floats, Floats, Floats]:
+        """Z, U and the weights, each with no columns if there are none."""
+        none, sites, effects = np.empty((len(self.sites), 0)), self.sites, self.covariance.effects
+        z, u = (
+            effects[role].design(sites) if role in effects else none
+            for role in ("random", "cluster_random")
+        )
+        return z, u, sites["weights"][:, None] if "weights" in sites else none
+
+    def columns(self, x: Floats, y: Floats, inverse: Floats, fitted: Floats) -> Any:
+        """Return the core's view of x `inverse`, and of what that leaves of y, to fill plans."""
+        z, u, weights = self._designs()
+        return core.Columns(z, u, x, y, weights, inverse, fitted)
+
+    @cached_property
+    def native(self) -> Any:
+        """What the core needs to factor V."""
+        (z, u, weights), place = self._designs(), self.recorder.places.get
+        return core.Arrangement(
+            *(self.program, self.plans, self.starts, z, place("random", 0)),
+            *(u, place("cluster_random", 0), self.units("cluster_random"), weights, self.threads),
+        )
+
+
+def at_unit_weight(covariance: Covariance, sites: Sites) -> Sites:
+    """Return what a subject's matrix depends on, once its rows have been given weight 1."""
+    own = covariance.view(sites, "random")
+    if "weights" not in sites or "random" not in sites:
+        return own
+    return own.updated({"random": sites["random"] * np.sqrt(sites["weights"][:, None])})
+
+
+def _runs(numbers: Ints) -> Iterator[slice]:
+    """Cut wherever the number changes."""
+    cuts = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(numbers)]
+    return itertools.starmap(slice, itertools.pairwise(cuts))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Consecutive subjects of one group, and each engine's layout for them."""
+
+    layouts: Layouts
+    all_sites: Sites
+    group: int
+    subjects: Ints
+
+    def plans(self) -> list[Any]:
+        """Lay the subjects out for the cheapest engine."""
+        if self.prefers_dense():
+            return [self.dense()]
+        if self.prefers_steps():
+            return [self.by_step()]
+        pieces = min(1 + self.rows // _ROWS_PER_PART, 1 + len(self.subjects) // 64)
+        if pieces == 1:
+            return [self.bundled()]
+        return [replace(self, subjects=x).bundled() for x in np.array_split(self.subjects, pieces)]
+
+    @cached_property
+    def starts(self) -> Ints:
+        return self.layouts.starts[self.subjects[0] : self.subjects[-1] + 2]
+
+    @property
+    def rows(self) -> int:
+        return int(self.starts[-1] - self.starts[0])
+
+    @cached_property
+    def sites(self) -> Sites:
+        return self.all_sites.take(slice(self.starts[0], self.starts[-1]))
+
+    @property
+    def is_first(self) -> Flags:
+        flags = np.zeros(self.rows, dtype=bool)
+        flags[self.starts[:-1] - self.starts[0]] = True
+        return flags
+
+    @cached_property
+    def form(self) -> str:
+        """The covariance's; but an excess cannot say that two rows at one time are one point."""
+        covariance = self.layouts.covariance
+        if covariance.form != "excess" or covariance.has_replicates:
+            return covariance.form
+        is_tied = ~np.diff(self.sites.positions, axis=0).any(axis=1) & ~self.is_first[1:]
+        return "state" if is_tied.any() else "excess"
+
+    @cached_property
+    def clusters(self) -> Ints:
+        """Each subject's cluster, where that matters to the likelihood; else 0."""
+        if not self.layouts.width or "cluster_random" not in self.layouts.covariance.effects:
+            return np.zeros(len(self.subjects), dtype=int)
+        return self.layouts.units("cluster_random")[self.subjects]
+
+    @cached_property
+    def patterns(self) -> tuple[Ints, Ints]:
+        sites = self.sites
+        if self.clusters.any():
+            sites = sites.updated({"cluster": np.repeat(self.clusters, np.diff(self.starts))})
+        return alike.patterns(sites, self.starts)
+
+    @cached_property
+    def steps(self) -> tuple[Ints, Steps]:
+        """Each row's step, and the distinct steps."""
+        step_of, examples = alike.steps(self.sites, self.is_first)
+        return step_of, Steps.at(self.sites, self.is_first, examples)
+
+    def prefers_dense(self) -> bool:
+        covariance, sizes = self.layouts.covariance, np.diff(self.starts)
+        if self.form != "state" or not covariance.is_pairwise:
+            return self.form == "dense"
+        if sizes.max() > MAX_DENSE_ROWS or not self._times_recur():
+            return False
+        # Multiplications, roughly. The filter's come four at a time.
+        orders = covariance.structure.orders(len(self.sites.axis.visit_positions))
+        d, w = max(orders or [2]), self.layouts.width
+        p = sizes[self.patterns[1]].astype(float)
+        squares = np.minimum(p**2 * w**2 / 4, np.bincount(self.patterns[0]) * p * w * (p + w))
+        dense = (p**3 + 20 * p**2 + squares + 500).sum()
+        return bool(dense < self.rows * (d**2 * (2 * d + w) + w**2 + 100) / 2)
+
+    def prefers_steps(self) -> bool:
+        if not self.layouts.covariance.is_plain_markov or not self._times_recur():
+            return False
+        count, width = len(self.steps[1].first), self.layouts.width
+        is_large = 3 * count * width**2 > max(self.rows * width, 1e7)
+        return count * _ROWS_PER_STEP <= self.rows and not is_large
+
+    def _times_recur(self) -> bool:
+        probe = self.sites.take(slice(max(_PROBE_ROWS, 4 * (self.starts[1] - self.starts[0]))))
+        return self.rows <= _PROBE_ROWS or alike.rows(probe)[1] <= 0.8 * len(probe)
+
+    def by_step(self) -> Any:
+        step_of, steps = self.steps
+        tape = self.layouts.recorder.step_tape(self.group, steps)
+        return core.step_layout(tape, ~steps.first, self.subjects[0], self.starts, step_of)
+
+    def dense(self) -> Any:
+        pattern_of, examples = self.patterns
+        firsts, sizes = self.starts[examples] - self.starts[0], np.diff(self.starts)[examples]
+        if self.layouts.width:
+            require_dense_size(sizes, type(self.layouts.covariance.structure).__name__)
+        tapes = self.layouts.recorder.dense_tapes(self.group, self.sites, firsts, sizes)
+        clusters = self.clusters[examples]
+        return core.dense_layout(tapes, self.subjects[0], self.starts, pattern_of, clusters, _NONE)
+
+    def bundled(self) -> Any:
+        recorder, group, first = self.layouts.recorder, self.group, self.starts[0]
+        covariance = recorder.covariance
+        # Woodbury's identity adds the random effects, unless it would meet a variance of 0.
+        update = None if covariance.is_singular else covariance.effects.get("random")
+        sites = covariance.view(self.sites) if update else self.sites
+        chain = Chain(covariance, sites, self.starts - first)
+        members, lengths, links = _bundle(chain.starts, self.clusters)
+        outputs: list[Traced] = []
+
+        def formula(stored: Traced) -> list[Traced]:
+            if self.form == "state":
+                outputs.extend(chain.model(stored, group, links))
+                return outputs
+            steps = chain.steps(links)
+            slack, excess = covariance.step(stored, group, steps)
+            variance = covariance.variance(stored, group, steps.later)
+            return [variance, slack] if excess is None else [variance, slack, excess]
+
+        tape = record_tape(recorder.recording, formula, len(links))
+        firsts, rows = chain.starts[members] + first, _NONE
+        if chain.at is not None:
+            firsts, rows = chain.starts[members], chain.at + np.where(chain.at < 0, -first, first)
+        return core.bundled_layout(
+            tape,
+            state_order(len(outputs)) if outputs else 0,
+            covariance.groups[group].nugget,
+            len(update.names) if update else 0,
+            recorder.places.get("random", 0),
+            lengths,
+            self.subjects[members],
+            firsts,
+            self.clusters[members[:, 0]],
+            rows,
+        )
+
+
+def _bundle(starts: Ints, clusters: Ints) -> tuple[Ints, Ints, Ints]:
+    """Put subjects of one cluster and similar length side by side.
+
+    Returns each lane's subject and length, (bundles, lanes); and the link at each of the bundles'
+    rows and lanes, where padding repeats a real one.
+    """
+    sizes, lanes = np.diff(starts), core.LANES
+    order, counts = np.lexsort((-sizes, clusters)), np.bincount(clusters)
+    padding = -counts % lanes
+    places = np.arange(len(order)) + np.repeat(padding.cumsum() - padding, counts)
+    members = np.zeros(len(order) + padding.sum(), dtype=np.intp)
+    lengths = np.zeros_like(members)
+    members[places], lengths[places] = order, sizes[order]
+    members, lengths = members.reshape(-1, lanes), lengths.reshape(-1, lanes)
+    longest = lengths[:, 0]
+    offset = (np.arange(longest.sum()) - np.repeat(longest.cumsum() - longest, longest))[:, None]
+    links = np.repeat((lengths - 1).clip(0), longest, axis=0)
+    np.minimum(links, offset, out=links)
+    links += np.repeat(starts[members], longest, axis=0)
+    return members, lengths, links.ravel()
