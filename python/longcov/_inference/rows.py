@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from longcov._data.panel import Panel
-from longcov._errors import ModelError, check_choice, option
+from longcov._data.table import require_finite
+from longcov._errors import DataError, ModelError, check_choice, option
 from longcov._estimation.estimate import Estimate
+from longcov._likelihood.factor import Factor
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats
 
@@ -25,6 +29,42 @@ def residuals(estimate: Estimate, kind: str) -> Floats:
         root = np.linalg.cholesky(estimate.response_matrix)
         return np.linalg.solve(root, estimate.whiten(raw).T).T
     return raw
+
+
+def applied(
+    estimate: Estimate, task: Callable[[Factor, Floats], tuple[Floats, Floats]], b: Any
+) -> Any:
+    """Do one of a factor's tasks on the caller's columns, whose rows are those of the residuals."""
+    panel, is_labelled = estimate.problem.all_rows("V"), isinstance(b, pd.Series | pd.DataFrame)
+    if is_labelled and not b.index.equals(panel.index):
+        may_match = len(b) == panel.n_rows and b.index.is_unique and panel.index.is_unique
+        if may_match and (places := b.index.get_indexer(panel.index)).min() >= 0:
+            return applied(estimate, task, b.iloc[places]).iloc[np.argsort(places)]
+        raise DataError(
+            f"b must have the labels of the {panel.n_rows:,} rows that the fit used.",
+            "Select them with b.loc[fit.resid.index], or pass an array in that order.",
+        )
+    given = b.to_numpy(na_value=np.nan) if is_labelled and b.isna().any(axis=None) else b
+    try:
+        if np.iscomplexobj(given) or np.asarray(given).dtype.kind in "mM":
+            raise TypeError("they are not real")
+        values: Floats = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"b must hold numbers: {error}.") from None
+    if values.ndim not in (1, 2) or len(values) != panel.n_rows:
+        raise DataError(
+            f"b must have a row for each of the {panel.n_rows:,} rows that the fit used, as resid "
+            f"has, but its shape is {values.shape}."
+        )
+    columns = values if values.ndim == 2 else values[:, None]
+    if not np.isfinite(columns.sum()):
+        require_finite(columns, ["b"] * columns.shape[1], panel.index)
+    found = task(replace(estimate.factor, places=panel.permutation), columns)[0]
+    if isinstance(b, pd.DataFrame):
+        return pd.DataFrame(found, b.index, b.columns, copy=False)
+    return (
+        pd.Series(found[:, 0], b.index, name=b.name) if is_labelled else found.reshape(values.shape)
+    )
 
 
 def unit_logliks(problem: Problem, stored: Floats, gamma: Floats | None) -> pd.Series:

@@ -11,6 +11,7 @@ import pandas as pd
 from longcov._errors import ModelError
 from longcov._inference import rows
 from longcov._inference.prediction import predict
+from longcov._likelihood.factor import Factor
 from longcov._many.influence import influence
 from longcov._options import generator
 from longcov._results.estimates import Estimates
@@ -63,6 +64,43 @@ class RowResults(Estimates):
             With the table's index and order; several responses get a column each.
         """
         return self._by_row(rows.residuals(self._estimate, kind))
+
+    def solve(self, b: Any) -> Any:
+        """Multiply by the inverse of the fitted covariance, V⁻¹ b; in O(p) where the fit is.
+
+        V is the covariance of all the rows used, with the weights and the random effects of
+        subjects and clusters. With several responses it is their covariance over time.
+
+        Parameters
+        ----------
+        b : array, Series or DataFrame
+            One or more columns, with the rows of `resid`.
+
+        Returns
+        -------
+        array, Series or DataFrame
+            As `b` is.
+        """
+        return rows.applied(self._estimate, Factor.solve, b)
+
+    def whiten(self, b: Any) -> Any:
+        """Take the fitted covariance out of columns: W b, where W′W = V⁻¹.
+
+        Each row becomes the standardised error of predicting it from its subject's earlier rows,
+        and from its cluster's earlier subjects. Least squares on whitened columns is generalised
+        least squares.
+
+        Parameters
+        ----------
+        b : array, Series or DataFrame
+            As for `solve`.
+
+        Returns
+        -------
+        array, Series or DataFrame
+            As `b` is.
+        """
+        return rows.applied(self._estimate, Factor.whiten, b)
 
     def predict(
         self,
