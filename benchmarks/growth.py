@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -36,6 +38,30 @@ def influence(rows: int) -> partial:
     return partial(fit.influence, "row")
 
 
+def jackknife(subjects: int) -> Callable[[], object]:
+    table = shared_visits(subjects, 6, 0.15).assign(arm=lambda rows: rows["id"] % 2)
+    table["base"] = table["id"] % 17
+    trial = {**ROLES, "arm": "arm", "reference": 0, "events": "dropout", "threads": 1}
+
+    def analyse() -> object:
+        imputed = lc.impute("y ~ arm * C(t) + base", table, **trial)
+        return imputed.ancova("arm + base"), imputed.tipping_point("arm + base", {1: range(50)})
+
+    return analyse
+
+
+def doomed(samples: int) -> Callable[[], None]:
+    table = shared_visits(10, 4, 0).assign(arm=lambda rows: rows["id"] % 2)[:-1]
+    trial = {**ROLES, "arm": "arm", "strategy": "mar", "inference": "multiple", "threads": 1}
+
+    def refused() -> None:
+        with warnings.catch_warnings(), contextlib.suppress(lc.DataError):
+            warnings.simplefilter("ignore")
+            lc.impute("y ~ arm * C(t)", table, **trial, n=samples, max_failures=1, seed=1)
+
+    return refused
+
+
 def comparisons() -> Iterator[Comparison]:
     times = median_times(aliased(True), aliased(False))
     yield Comparison("800 columns, 200 of them aliased", "our 800 with none aliased", *times)
@@ -46,6 +72,10 @@ def comparisons() -> Iterator[Comparison]:
     }.items():
         times = median_times(job(50_000), job(5000))
         yield Comparison(f"{work}, 50,000 rows", "our 5,000 rows", *times)
+    times = median_times(jackknife(4000), jackknife(400))
+    yield Comparison("Imputation with the jackknife, 4,000 subjects", "our 400 subjects", *times)
+    times = median_times(doomed(2000), doomed(200))
+    yield Comparison("Refusing 2,000 samples that keep failing", "our 200 samples", *times)
     table = shared_visits(60, 4, 0.15).assign(arm=lambda rows: (rows["id"] % 10).astype(str))
     pairs = partial(lc.fit("y ~ arm + x1", table, **ROLES, cov="cs").pairwise, "arm")
     times = median_times(partial(pairs, adjust="tukey"), partial(pairs, adjust="holm"))

@@ -14,6 +14,7 @@ TIMED = ["whole_fits", "refits", "evaluation", "structures", "series_length", "s
 TIMED += ["on_dask", "table1", "gibbs", "corpus", "corpus_nlme"]
 STUDIES = ["convergence", "kenward_roger_size", "prediction_coverage", "imputation_size"]
 STUDIES += ["power_study", "sparse_study", "band_coverage", "lear_table", "classical_size"]
+STUDIES += ["small_sample_size"]
 ARGUMENTS = {"whole_fits": ["--plot", str(DOCS / "images/speed.png")]}
 
 

@@ -99,3 +99,23 @@ def test_likelihood_ratios_warn_of_few_subjects():
 def test_two_right_sides_are_not_added_in_silence():
     with pytest.warns(UserWarning, match="value is added"):
         fit(synthetic(40), "cs", "y ~ t").test("t = 1", 2)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        (("KR", "Asymptotic"), ("kenward-roger", "model")),
+        (("kr(firstorder)", None), ("kenward-roger-linear", None)),
+        (("betwithin", "Empirical"), ("between-within", "CR0")),
+        (("asymptotic", "Empirical-Bias-Reduced"), ("normal", "CR2")),
+    ],
+)
+def test_other_programs_names_for_df_and_errors(theirs, ours):
+    result = fit(synthetic(100), "ar(1)")
+    assert result.coef_table(*theirs).equals(result.coef_table(*ours))
+
+
+def test_differences_are_counted_before_they_are_made():
+    result = fit(synthetic(40), "cs", "y ~ t + arm")
+    with pytest.raises(lc.ModelError, match="199,990,000 differences"):
+        result.pairwise("t", at={"t": np.arange(20_000)})

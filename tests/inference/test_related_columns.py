@@ -112,3 +112,21 @@ def test_type_two_hypotheses_are_those_of_least_squares():
     # The hypothesis is that the additive model, fitted to the mean by least squares, has no arm.
     design = np.linalg.lstsq(x, result._problem.panel.x, rcond=None)[0][:2]
     assert result.anova(2).F["arm"] == pytest.approx(result.test(design).statistic)
+
+
+def test_a_product_follows_the_covariate_in_it():
+    data, rest = DATA.eval("product = treated * baseline"), "C(treated) + baseline + "
+    found, expected = (
+        fit(rest + each, data).pairwise("baseline", at={"baseline": [20.05, 30]})
+        for each in ("product", "C(treated):baseline")
+    )
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_the_middle_of_three_levels_is_tested_within_the_top():
+    table = fit("region/site/C(ward)", DATA.assign(ward=NUMBER % 10)).anova()
+    assert table.num_df.tolist() == [1, 3, 5]
+    means = fit("C(ward)", DATA.assign(ward=NUMBER % 10))
+    sites = np.tile(np.eye(5), 2)[:, 1:]  # Wards k and k + 5 make up site k.
+    rows = np.column_stack([np.zeros(3), np.diff(sites, axis=0)[[0, 2, 3]]])
+    assert table.F["region:site"] == pytest.approx(means.test(rows).statistic, rel=1e-5)

@@ -125,3 +125,8 @@ def test_the_default_strategy_does_not_overrule_a_column_in_silence(name):
 def test_the_jackknife_names_what_it_does_not_use(unused):
     with pytest.warns(UserWarning, match=f"does not use {next(iter(unused))}"):
         impute(cov="cs", **unused)
+
+
+def test_a_delta_names_each_arm_once():
+    with pytest.raises(lc.ModelError, match="twice"):
+        lc.Delta(pd.Series([1, 2], ["High", "High"]))

@@ -82,7 +82,8 @@ def by_rubins_rules(imputations: Floats, within: Floats, complete_df: Floats) ->
 
     def df(contrasts: Floats) -> Floats:
         own = np.where(contrasts != 0, complete_df, np.inf).min(axis=1)
-        share = variances(contrasts, between) / variances(contrasts, within + between)
-        return 1 / (share**2 / (m - 1) + (1 + 2 / (own + 1)) / (own * (1 - share)))
+        with np.errstate(all="ignore"):  # A response that is constant has no df.
+            share = variances(contrasts, between) / variances(contrasts, within + between)
+            return 1 / (share**2 / (m - 1) + (1 + 2 / (own + 1)) / (own * (1 - share)))
 
     return Coefficients(imputations.mean(axis=0), within + between, df)

@@ -18,7 +18,7 @@ from longcov._data.formula.design import Design
 from longcov._errors import check_choice
 from longcov._inference.population import Nest, Population
 from longcov._inference.wald import warn_not_estimable
-from longcov._types import Floats, Ints
+from longcov._types import Floats
 
 # A singular value below this, among rows of length 1, is rounding error.
 _NOTHING = 1e-8
@@ -57,9 +57,7 @@ def term_hypotheses(
 class Hypotheses:
     """Gives each term's contrasts over the basis's coefficients; none if it is not estimable."""
 
-    def __init__(
-        self, design: Design, basis: Basis, nests: Sequence[tuple[Nest, dict[str, Ints]]] = ()
-    ) -> None:
+    def __init__(self, design: Design, basis: Basis, nests: Sequence[Nest] = ()) -> None:
         self._nests = nests
         self._design, self._basis, self._terms = design, basis, []
         for term, _, _ in design.coded:
@@ -81,10 +79,8 @@ class Hypotheses:
         rows = self._differences(term)
         is_contained = any(other.contains(term) for other in self._terms)
         if is_contained and not self._basis.estimable(rows).all():
-            rows = self._differences(term, nested=True)
-            # An inner factor's levels are compared within its parents, which is the estimable part.
-            is_inner = any(nest.inner & term.factors for nest, _ in self._nests)
-            if not is_inner and not self._basis.estimable(rows).all():
+            rows = self._differences(term, nested=True) if self._nests else rows
+            if not self._basis.estimable(rows).all():
                 return np.empty((0, self._basis.rank))
         # What an empty cell leaves of a highest interaction is still one hypothesis.
         return self._estimable_part(rows) @ self._basis.inverse
@@ -144,31 +140,12 @@ class Hypotheses:
 
     def _nested_effect(self, factors: frozenset[str], covariates: frozenset[str]) -> Floats:
         """The effect, with each nested factor averaged over the levels that its parents have."""
-        nests = [each for each in self._nests if not each[0].inner <= factors]
-        names = [name for nest, _ in nests for name in nest.names]
-        if not names:
-            return self._effect(factors, covariates)
-        cells = np.array(list(itertools.product(*(range(len(nest.rows)) for nest, _ in nests)))).T
-        codes = {n: own[n][at] for (_, own), at in zip(nests, cells, strict=True) for n in own}
-        weights = np.prod([nest.weights[at] for (nest, _), at in zip(nests, cells, strict=True)], 0)
-        group, differences = np.zeros(len(weights), dtype=int), np.ones((1, 1))
-        for name in factors.intersection(names):
-            unit = np.eye(len(self._design.factors[name].level_values))
-            group, differences = (
-                group * len(unit) + codes[name],
-                np.kron(differences, unit[1:] - unit[0]),
-            )
-        weights, rest = weights / np.bincount(group, weights)[group], factors.difference(names)
-        return np.sum(
-            [
-                np.kron(
-                    differences[:, [group[j]]] * weight,
-                    self._effect(rest, covariates, {n: codes[n][j] for n in names}),
-                )
-                for j, weight in enumerate(weights)
-            ],
-            axis=0,
-        )
+        names = [name for nest in self._nests for name in nest.names]
+        cells = itertools.product(*(nest.codes.tolist() for nest in self._nests))
+        pinned = (dict(zip(names, itertools.chain(*cell), strict=True)) for cell in cells)
+        effects = [self._effect(factors.difference(names), covariates, each) for each in pinned]
+        differences = reduce(np.kron, (nest.differences(factors) for nest in self._nests))
+        return np.tensordot(differences, effects, 1).reshape(-1, len(self._basis.kept))
 
     def _effect(
         self,
@@ -201,9 +178,10 @@ class Hypotheses:
         """One factor's share of an effect's rows, over that factor's columns."""
         factor = self._design.factors[name]
         if factor.levels is not None:
-            columns = factor.columns(factor.level_values, reduced)
-            coding = np.array(columns, dtype=float).reshape(-1, len(factor.levels)).T
-            coding = coding if level is None else coding[[level]]
+            values = factor.level_values[slice(None) if level is None else [level]]
+            coding = (
+                np.array(factor.columns(values, reduced), dtype=float).reshape(-1, len(values)).T
+            )
             return coding[1:] - coding[0] if is_varied else coding.mean(axis=0, keepdims=True)
         if factor.variation is None or factor.at_zero is None:
             return np.full((1, 1), float(is_varied))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,8 @@ from longcov._inference.wald import (
 )
 from longcov._types import Floats, Ints
 
+_MOST_NUMBERS = 200_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Means:
@@ -45,11 +48,21 @@ class Means:
     ) -> pd.DataFrame:
         """Tabulate differences of the means over the grid's first keys, `compared`."""
         adjust, grid = str(adjust).lower(), self.grid
+        adjust = "bonferroni" if adjust == "bon" else adjust  # SAS's name
         check_choice("adjustment", adjust, ADJUSTMENTS)
         cells = itertools.product(*(grid.labels[key] for key in compared))
         labels = [" ".join(map(format_label, cell)) for cell in cells]
         if len(labels) < 2:
             raise ModelError(f"{compared[0]!r} has a single level, so there is nothing to compare.")
+        is_all = reference is None and adjust != "dunnett"
+        count = math.prod(map(len, grid.labels.values())) * ((len(labels) - 1) / 2 if is_all else 1)
+        if count * len(self.basis.kept) * len(self.responses) ** 2 > _MOST_NUMBERS:
+            raise ModelError(
+                f"There would be {count:,.0f} differences, which is too many for this mean.",
+                "Choose some levels with at=, or one to compare with as "
+                + option("reference")
+                + ".",
+            )
         earlier, later = _pairs(labels, reference, adjust, question.side)
         means = grid.rows(compared)[0]
         means = means.reshape(len(labels), -1, means.shape[1])
@@ -77,8 +90,9 @@ class Means:
         table = t_columns(self.coefficients, contrasts, estimable, question, offsets)
         for family in np.concatenate(families) if adjust != "none" else ():
             family = family[~np.isnan(table[family, 1])]
-            covariance = contrasts[family] @ self.coefficients.covariance @ contrasts[family].T
-            table[family, -3:] = adjusted(table[family], covariance, adjust, question)
+            table[family, -3:] = adjusted(
+                table[family], contrasts[family], self.coefficients.covariance, adjust, question
+            )
         return pd.DataFrame(table, index, T_COLUMNS)
 
 

@@ -11,10 +11,12 @@ from longcov._inference.wald import MOST_DF, Question
 from longcov._types import Floats
 
 ADJUSTMENTS = ("none", "tukey", "dunnett", "bonferroni", "holm")
-_DIRECTIONS, _BINS = 2**16, 1024
+_DIRECTIONS, _AT_ONCE, _BINS = 2**16, 2**12, 1024
 
 
-def adjusted(family: Floats, covariance: Floats, adjust: str, question: Question) -> Floats:
+def adjusted(
+    family: Floats, contrasts: Floats, covariance: Floats, adjust: str, question: Question
+) -> Floats:
     """Return p, lower and upper for rows of `T_COLUMNS`. Holm's test has Bonferroni's intervals."""
     estimate, se, df, t, p = family.T[:5]
     count = max(len(family), 1)
@@ -26,7 +28,8 @@ def adjusted(family: Floats, covariance: Floats, adjust: str, question: Question
         if adjust == "tukey":
             tail = _tukey_tail(int(np.ceil((1 + np.sqrt(1 + 8 * count)) / 2)), df)
         else:
-            tail = _dunnett_tail(covariance / np.outer(se, se), df, question.side)
+            unit = contrasts / se[:, None]
+            tail = _dunnett_tail(unit @ covariance @ unit.T, df, question.side)
         bound = tail(question.side * t if question.side else np.abs(t)).clip(p, bound)
         multiple = _quantile(tail, 1 - question.level, question.multiple(df), multiple)
     return np.column_stack([np.minimum(bound, 1), *question.limits(estimate, multiple * se)])
@@ -42,14 +45,20 @@ def _dunnett_tail(correlation: Floats, df: Floats, side: int) -> Callable[[Float
     from scipy.stats import qmc
 
     k, (values, vectors) = len(correlation), np.linalg.eigh(correlation)
-    net = qmc.Sobol(k, scramble=False).random(_DIRECTIONS) + 0.499 / _DIRECTIONS
-    u = special.ndtri(net)
     # The net is most even in its first coordinates, so those get the largest axes.
-    reach = u @ (vectors * np.sqrt(values.clip(0)))[:, ::-1].T / np.linalg.norm(u, axis=1)[:, None]
-    largest = (
-        np.append(reach.max(axis=1), -reach.min(axis=1)) if side else np.abs(reach).max(axis=1)
+    axes, net, each = (
+        (vectors * np.sqrt(values.clip(0)))[:, ::-1].T,
+        qmc.Sobol(k, scramble=False),
+        [],
     )
-    largest, df = np.sort(largest).reshape(_BINS, -1).mean(axis=1), np.minimum(df, MOST_DF)[:, None]
+    for _ in range(_DIRECTIONS // _AT_ONCE):
+        u = special.ndtri(net.random(_AT_ONCE) + 0.499 / _DIRECTIONS)
+        reach = u @ axes / np.linalg.norm(u, axis=1)[:, None]
+        each += [reach.max(axis=1), -reach.min(axis=1)] if side else [np.abs(reach).max(axis=1)]
+    largest, df = (
+        np.sort(np.concatenate(each)).reshape(_BINS, -1).mean(axis=1),
+        np.minimum(df, MOST_DF)[:, None],
+    )
 
     def tail(t: Floats) -> Floats:
         beyond = special.fdtrc(k, df, (t[:, None] / largest) ** 2 / k)

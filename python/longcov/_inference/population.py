@@ -27,6 +27,29 @@ class Nest(NamedTuple):
     #: A row of each cell that occurs, and its weight. Levels share their parent's equally.
     rows: Ints
     weights: Floats
+    #: Each cell's level of each factor: (cells, names).
+    codes: Ints
+
+    def differences(self, varied: Collection[Any]) -> Floats:
+        """Rows over the cells that compare some factors' levels, and average over the others.
+
+        An inner factor's levels are compared within its parents. A cell that is needed, and does
+        not occur, gives NaN.
+        """
+        own = [j for j, name in enumerate(self.names) if name in varied]
+        if self.inner.intersection(varied):
+            groups, group = np.unique(self.codes[:, : own[-1] + 1], axis=0, return_inverse=True)
+            differences = np.diff(np.eye(len(groups)), axis=0)
+            differences = differences[~np.diff(groups[:, :-1], axis=0).any(axis=1)]
+        else:
+            group, differences = np.zeros(len(self.rows), dtype=int), np.ones((1, 1))
+            for j in own:
+                unit = np.eye(self.codes[:, j].max() + 1)
+                group = group * len(unit) + self.codes[:, j]
+                differences = np.kron(differences, unit[1:] - unit[0])
+        means = (np.arange(differences.shape[1])[:, None] == group.ravel()) * self.weights
+        with np.errstate(invalid="ignore"):
+            return differences @ (means / means.sum(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +97,18 @@ class Population:
     def recipes(self, named: Iterable[Any]) -> list[Recipe]:
         """The ways in which other columns follow from those `named`."""
         if (key := tuple(name for name in named if name in self.columns)) not in self._recipes:
-            is_worth = len(self.subject) and len(key) < len(self.columns)
-            factors = [n for n in key if is_worth and (self.is_factor(n) or self._recurs(n))]
+            names = list(self.columns) if len(self.subject) and len(key) < len(self.columns) else []
+            factors = [name for name in key if name in names and self._has_levels(name)]
+            if len(factors) < len(key):  # A named covariate may be what a factor multiplies.
+                factors += [name for name in names if name not in key and self._has_levels(name)]
             found = recipes(self.columns, factors, self.design.covariates.times, self.subject)
-            sound = (each for each in found if each.name not in key and not self._confounds(each))
-            self._recipes[key] = list(sound) if factors else []
+            self._recipes[key] = [
+                each
+                for each in (found if factors else ())
+                if each.name not in key
+                and set(each.parents) & set(key)
+                and not self._confounds(each)
+            ]
         return self._recipes[key]
 
     def _confounds(self, recipe: Recipe) -> bool:
@@ -92,8 +122,10 @@ class Population:
         is_main = {recipe.name} in terms and {parent} in terms
         return is_main and is_factor and not (others or is_grouping)
 
-    def _recurs(self, name: Any) -> bool:
-        """Whether subjects share a numeric column's values, as they do a dose or a week."""
+    def _has_levels(self, name: Any) -> bool:
+        """Whether it is a factor, or subjects share its values as they do a dose or a week."""
+        if self.is_factor(name):
+            return True
         codes, levels = pd.factorize(self.columns[name])
         return len(pd.unique(self.subject * len(levels) + codes)) >= 2 * len(levels)
 
@@ -118,12 +150,11 @@ class Population:
         terms = [self.design.columns_of(term) for term in self.design.terms.terms]
         return self._nests({name: code_levels(self.columns[name])[0] for name in names}, terms)
 
-    def factor_nests(self) -> list[tuple[Nest, dict[str, Ints]]]:
-        """Those among the design's factors, each with its factors' levels in its cells."""
+    def factor_nests(self) -> list[Nest]:
+        """Those among the design's factors."""
         names = [text for text, each in self.design.factors.items() if each.levels is not None]
         codes = {text: self.factor_codes(text) for text in names if len(self.subject)}
-        found = self._nests(codes, [set(term.factors) for term in self.design.terms.terms])
-        return [(nest, {text: codes[text][nest.rows] for text in nest.names}) for nest in found]
+        return self._nests(codes, [set(term.factors) for term in self.design.terms.terms])
 
     def _nests(self, codes: dict[Any, Ints], terms: list[set[str]]) -> list[Nest]:
         """One factor lies within another if it settles that one, or the formula says so."""
@@ -147,7 +178,7 @@ class Population:
             for j in range(1, len(names)):
                 weights /= cells.groupby(list(range(j)))[j].transform("nunique").to_numpy()
             inner = {name for name in names if parents[name]}
-            found.append(Nest(names, inner, cells.index.to_numpy(), weights))
+            found.append(Nest(names, inner, cells.index.to_numpy(), weights, cells.to_numpy()))
         return found
 
 

@@ -27,6 +27,17 @@ DDF = (
     "normal",
 )
 VCOV = ("model", *POWERS)
+# SAS's and mmrm's names for the same methods. "Asymptotic" is emmeans's df, and mmrm's vcov.
+_ELSEWHERE = {
+    **dict.fromkeys(("sat", "satterth"), "satterthwaite"),
+    **dict.fromkeys(("kr", "kenwardroger"), "kenward-roger"),
+    **dict.fromkeys(("kr(linear)", "kenwardroger(linear)"), "kenward-roger-linear"),
+    **dict.fromkeys(("kr(firstorder)", "kenwardroger(firstorder)"), "kenward-roger-linear"),
+    **dict.fromkeys(("bw", "betwithin"), "between-within"),
+    "empirical": "CR0",
+    "empirical-bias-reduced": "CR2",
+    "empirical-jackknife": "CR3",
+}
 _CONSTANT = 1e-7
 # With more units than this, and ten for each coefficient, no test's size is checked.
 _MANY = 100
@@ -34,7 +45,9 @@ _MANY = 100
 
 def check_sampling(ddf: str, vcov: str) -> tuple[str, str]:
     """Return both choices in their usual letter case, or refuse them."""
-    ddf, vcov = str(ddf).lower(), str(vcov).upper().replace("MODEL", "model")
+    ddf, vcov = (_ELSEWHERE.get(str(x).lower().replace(" ", ""), str(x)) for x in (ddf, vcov))
+    ddf, vcov = ddf.lower(), vcov.upper().replace("MODEL", "model")
+    ddf, vcov = ddf.replace("asymptotic", "normal"), vcov.replace("ASYMPTOTIC", "model")
     check_choice("ddf", ddf, DDF)
     check_choice("vcov", vcov, VCOV)
     return ddf, vcov

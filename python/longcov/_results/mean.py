@@ -203,4 +203,4 @@ class MeanInference(Estimates):
 def _listed(names: Any) -> list[str]:
     if names is None:
         return []
-    return list(names) if isinstance(names, list | tuple) else [names]
+    return list(names) if pd.api.types.is_list_like(names) else [names]

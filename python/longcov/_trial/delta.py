@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from longcov._data.times import format_label
 from longcov._errors import ModelError, check_choice
 from longcov._options import finite_number
 from longcov._trial.events import Events
@@ -44,6 +45,8 @@ class Delta:
                 f"size must map arms to numbers, as {{'Active': 2}}, not {self.size!r}."
             )
         sizes = {arm: finite_number(f"size[{arm!r}]", each) for arm, each in self.size.items()}
+        if len(set(map(format_label, sizes))) < len(self.size):
+            raise ModelError("size names an arm twice.")
         object.__setattr__(self, "size", sizes)
         check_choice("cells", self.cells, ("missing", "after event"))
         for name in ("step", "lag"):

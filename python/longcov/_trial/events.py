@@ -24,7 +24,8 @@ STRATEGIES = {
     "lmcf": "last mean carried forward",
 }
 MAR, J2R, CR, CIR, LMCF = range(5)
-_NUMBERS = dict(zip(STRATEGIES, range(5), strict=True)) | {"jr": J2R}  # rbmi's spelling
+_NUMBERS = {name: j for j, names in enumerate(STRATEGIES.items()) for name in names}
+_NUMBERS["jr"] = J2R  # rbmi's spelling
 
 
 @dataclass(frozen=True, eq=False)

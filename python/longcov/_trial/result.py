@@ -146,9 +146,10 @@ class Imputation(Summarised):
         study, trial = self._study, self._study.trial
         if not hasattr(deltas, "items") or not len(deltas):
             raise ModelError("deltas must map arms to lists of sizes, as {'Active': [0, 1, 2]}.")
-        axes = [[finite_number("Each delta", x) for x in np.ravel(own)] for own in deltas.values()]
-        if not 0 < np.prod(list(map(len, axes)), dtype=float) <= _MOST_POINTS:
+        sizes = [len(own) if isinstance(own, range) else np.size(own) for own in deltas.values()]
+        if not 0 < np.prod(sizes, dtype=float) <= _MOST_POINTS:
             raise ModelError(f"The grid must have from 1 to {_MOST_POINTS:,} points.")
+        axes = [[finite_number("Each delta", x) for x in np.ravel(own)] for own in deltas.values()]
         added = shifts(Delta(dict.fromkeys(deltas, 1), cells, step, lag), trial, study.events)
         names, contrasts = study.terms()
         if term is None:
