@@ -80,6 +80,13 @@ def simulate(
     table[names] = np.random.default_rng(0).standard_normal((len(table), len(names)))
     roles = Roles(subject, time, group, weights, random, cluster, cluster_random, structure.columns)
     panel = prepare(formula, table, roles)
+    read = {*roles.identifiers, *roles.times, *panel.covariates}
+    read.update(*(each.terms.columns for each in panel.readings.values()))
+    if taken := [name for name in names if name in read]:
+        raise ModelError(
+            f"The model reads {first_few(taken)}, so it cannot also be drawn.",
+            "Give the response another name.",
+        )
     mean = panel.with_offset(np.zeros(panel.y.shape))
     if beta is not None:
         weights_of_columns, single = coefficients(beta, panel.column_names, names)

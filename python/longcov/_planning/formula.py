@@ -28,8 +28,10 @@ from longcov._types import Floats
 class Formula:
     """The test of a plan's hypothesis, at any number of copies."""
 
-    def __init__(self, plan: Plan, ddf: str, question: Question) -> None:
-        self.plan, self.ddf, self.question, self.excess = plan, ddf, question, plan.excess()
+    def __init__(self, plan: Plan, ddf: str, question: Question, alpha: float) -> None:
+        self.plan, self.ddf, self.excess = plan, ddf, plan.excess()
+        #: The question gives the side alone: a tiny alpha would lose its digits in 1 − alpha.
+        self.question, self.alpha = question, alpha
         white = plan.factor(plan.panel).whiten(plan.q)[0]
         self._phi = np.linalg.pinv(white.T * plan.retention @ white, 1e-12, hermitian=True)
         #: The covariance of the hypothesis's rows, in one copy.
@@ -43,19 +45,27 @@ class Formula:
         from scipy import stats
 
         df, rows, side = self.df(n), len(self.excess), self.question.side
-        alpha, size = 1 - self.question.level, self.noncentrality(n)
+        alpha, size = self.alpha, self.noncentrality(n)
         if not df > 0.999:
             return 0.0
         if side:
             shift = side * np.sign(self.excess[0]) * np.sqrt(size)
-            if df > MOST_DF or abs(shift) > 1e3:
+            if df > MOST_DF:
                 return float(special.ndtr(shift + special.ndtri(alpha)))
-            return float(stats.nct.sf(-special.stdtrit(df, alpha), df, shift))
-        if not size or size > 1e9:
-            return 1.0 if size else alpha
+            critical = -special.stdtrit(df, alpha)
+            if shift > 1e3:  # Beside so large an effect, only the denominator varies.
+                return float(special.chdtr(df, df * size / critical**2))
+            return float(stats.nct.sf(critical, df, shift)) if shift > -1e3 else 0.0
+        if not size:
+            return alpha
         if df > MOST_DF / 100:
-            return float(stats.ncx2.sf(special.chdtri(rows, alpha), rows, size))
-        return float(stats.ncf.sf(special.fdtri(rows, df, 1 - alpha), rows, df, size))
+            return float(stats.ncx2.sf(special.chdtri(rows, alpha), rows, min(size, 1e9)))
+        # From a beta quantile and its complement: before SciPy 1.17, `fdtri` fails in the tail.
+        share = special.betainccinv(rows / 2, df / 2, alpha)
+        critical = df / rows * share / special.betaincinv(df / 2, rows / 2, alpha)
+        if size > 1e9:
+            return float(special.chdtr(df, df * size / rows / critical))
+        return float(stats.ncf.sf(critical, rows, df, size))
 
     def df(self, n: int) -> float:
         """The denominator's df. Kenward and Roger's are taken as Satterthwaite's."""

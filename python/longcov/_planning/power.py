@@ -18,7 +18,7 @@ from longcov._inference.sampling import check_sampling
 from longcov._inference.wald import Question
 from longcov._likelihood.problem import Options
 from longcov._many.bootstrap import MAX_REFITS
-from longcov._options import confidence_level, generator, whole_number
+from longcov._options import confidence_level, generator, thread_count, whole_number
 from longcov._planning.formula import Formula
 from longcov._planning.plan import read_plan
 from longcov._planning.simulation import p_values
@@ -165,17 +165,22 @@ def power(
     """
     if (n is None) == (power is None):
         raise ModelError("Give either n, to find the power, or power, to find n.")
-    question = Question.checked(1 - confidence_level(alpha, "alpha"), alternative)
+    alpha, question = confidence_level(alpha, "alpha"), Question.checked(0.95, alternative)
     ddf, rng = check_sampling(ddf, "model")[0], generator(seed)
     if whole_number("simulations", simulations, 0) > MAX_REFITS:
         raise ModelError(f"simulations is {simulations:,}, but the limit is {MAX_REFITS:,}.")
+    thread_count(threads)
     options = Options.checked(cov, "reml", threads=1)
     reads = options.structure.columns
     roles = Roles(subject, time, group, weights, random, cluster, cluster_random, reads)
     plan = read_plan(prepare(formula, data, roles), options, theta, retention, test, value)
+    if dropped := plan.panel.n_dropped:
+        warn(f"Left out {dropped:,} of the plan's rows, which have a missing value.")
+    if executor is not None and not simulations:
+        warn("executor runs simulated trials, and with simulations=0 there are none.")
     if question.side and len(plan.contrasts) > 1:
         raise ModelError(f"A one-sided test needs one row, but this has {len(plan.contrasts)}.")
-    own = Formula(plan, ddf, question)
+    own = Formula(plan, ddf, question, alpha)
     has_formula = not plan.has_cluster_effects or (plan.retention == 1).all()
     if not has_formula and (n is None or not simulations):
         raise ModelError(_NO_FORMULA, "Give n, and simulations=1000 or so.")

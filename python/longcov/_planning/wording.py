@@ -43,7 +43,7 @@ def describe(result: Any, formula: Formula) -> Report:
     facts = {
         "Statement": f"A study of {result.subjects:,} subjects{units}, {result.n:,} like each one "
         f"of the plan below, has {result.power if has_formula else result.simulated:.1%} power for "
-        f"a {test} of {what} at the {100 * (1 - formula.question.level):.3g}% level{effect}. The "
+        f"a {test} of {what} at the {100 * formula.alpha:.3g}% level{effect}. The "
         f"analysis is a linear model with correlated errors, fitted by REML, with {method}. {loss}",
         "Mean": str(panel.formula),
         "Covariance": describe_covariance(plan.problem),
