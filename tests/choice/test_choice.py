@@ -22,6 +22,8 @@ TABLE = ragged(0, 60)
         ({"cov": "ar(1)"}, {"cov": "ar(1)", "random": "1"}, 1, "random[Intercept]"),
         ({"cov": "cs"}, {"cov": lc.Independent(), "random": "1 + t"}, 2, "random[t]"),
         ({"cov": lc.Independent()}, {"cov": lc.Exponential()}, 1, "range"),
+        ({"cov": lc.Independent()}, {"cov": lc.Brownian(nugget=True)}, 1, "sigma2"),
+        ({"cov": "cs"}, {"cov": lc.CAR1(nugget=True)}, 1, "rho"),
         ({"cov": lc.Independent()}, {"cov": "cs"}, 1, None),
         ({"cov": lc.CAR1()}, {"cov": lc.LEAR()}, 1, None),
         ({"cov": "ar(1)", "random": "1"}, {"cov": "un"}, 12, None),
@@ -153,3 +155,11 @@ def test_an_order_per_visit_is_the_best_of_all():
     orders = itertools.product(*map(range, range(1, 5)))
     best = min(orders, key=lambda each: fit(table, lc.AD(each), "y ~ C(t)", method="ml").aic)
     assert chosen.order == list(best)
+
+
+def test_brownian_motion_is_the_far_end_of_the_integrated_process():
+    table, roles = lc.datasets.load("orthodont"), {"subject": "Subject", "time": "age"}
+    both = (lc.Brownian(nugget=True), lc.IntegratedOU(nugget=True))
+    result = lc.lr_test(*(lc.fit("distance ~ age", table, **roles, cov=each) for each in both))
+    assert result.statistic > 0.5 and "alpha" in result.note
+    assert result.p == pytest.approx(stats.chi2.sf(result.statistic, 1) / 2)

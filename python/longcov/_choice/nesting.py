@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from longcov._covariance.domains import Domain
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
 from longcov._errors import ModelError
@@ -52,7 +53,7 @@ def nest(small: Estimate, large: Problem, rows: Ints) -> Nesting:
             point = optimize.least_squares(residuals, point, gtol=1e-14, max_nfev=150).x
         if np.abs(residuals(point)).max() < _SAME:
             stored = free.values(point.clip(free.lower, free.upper)[None])[0]
-            return Nesting(stored, _at_boundary(small.problem, large, stored, misfit))
+            return Nesting(stored, _at_boundary(small, large, stored, misfit))
     raise ModelError(
         f"The covariances are not nested: that of ({large}) cannot reproduce that of "
         f"({small.problem}). Rank such fits with longcov.compare."
@@ -103,19 +104,37 @@ def _some_pairs(panel: Panel) -> tuple[Ints, Ints]:
 
 
 def _at_boundary(
-    small: Problem, large: Problem, stored: Floats, misfit: Callable[[Floats], Floats]
+    small: Estimate, large: Problem, stored: Floats, misfit: Callable[[Floats], Floats]
 ) -> list[str]:
-    """The parameters that only `large` estimates, that cannot be negative, and that are zero."""
-    found = []
+    """The parameters that only `large` estimates, and that are at an end of their range."""
+    found, own = [], small.problem.covariance
     for j in large.free:
         parameter, trial = large.covariance.parameters[j], stored.copy()
-        domain = parameter.domain
-        if large.covariance.shares(j, small.covariance, small.free) or domain.contains(
-            np.array(-1e-300)
-        ):
+        # A namesake in another structure is another parameter: Brownian motion's σ² may vanish,
+        # and leave that of independent errors to the nugget.
+        is_alike = type(own.structure) is type(large.covariance.structure)
+        shared = [k for k in small.problem.free if is_alike or _is_kept(small, k, large, j, stored)]
+        if large.covariance.shares(j, own, shared):
             continue
-        with np.errstate(all="ignore"):
-            trial[j] = domain.store(np.array(0.0 if domain.contains(np.array(0.0)) else 1e-100))
-        if np.abs(misfit(trial)).max() < _SAME:
-            found.append(parameter.full_name)
+        for end in _ends(parameter.domain):
+            with np.errstate(all="ignore"):
+                trial[j] = parameter.domain.store(np.array(end))
+            if np.abs(misfit(trial)).max() < _SAME:
+                found.append(parameter.full_name)
+                break
     return found
+
+
+def _is_kept(small: Estimate, k: int, large: Problem, j: int, stored: Floats) -> bool:
+    """Whether the small model's parameter k has kept its value as the large one's j."""
+    before, after = (
+        small.problem.covariance.report(small.stored)[k],
+        large.covariance.report(stored)[j],
+    )
+    return bool(small.on_boundary[k] or np.isclose(after, before, 0.01, 0))
+
+
+def _ends(domain: Domain) -> list[float]:
+    """The ends of a range that starts at 0, or values so near them as to stand for them."""
+    low, high = domain.limits
+    return [] if low < 0 else [low and 1e-100, min(high, 1e12)]
