@@ -35,7 +35,16 @@ def answers(fit):
     return {"facts": facts, "tables": found}
 
 
-def fits():
+def fits_of_version_2():
+    """Only a formula that version 1 would misread is written in version 2."""
+    table, roles = ragged(3, 24), {"subject": "id", "time": "t", "cov": "cs"}
+    return {
+        "intercept": lc.fit("y ~ x + I(2 * t %% 3) + (-1)", table, **roles),
+        "responses": lc.fit("cbind(y - x, pmax(y2, w)) ~ t", table, **roles),
+    }
+
+
+def fits_of_version_1():
     table, roles = ragged(3, 24), {"subject": "id", "time": "t"}
     table["flag"] = (table["x"] > 0).astype("boolean").mask(table["x"] > 1.8)
     table["bins"] = pd.cut(table["w"], [0, 1.2, 2])
@@ -69,6 +78,6 @@ def fits():
 if __name__ == "__main__":
     (folder := Path(__file__).parent / f"version_{VERSION}").mkdir()
     warnings.simplefilter("ignore")
-    for name, fit in fits().items():
+    for name, fit in globals()[f"fits_of_version_{VERSION}"]().items():
         fit.save(folder / f"{name}.longcov")
         (folder / f"{name}.json").write_text(json.dumps(answers(fit)) + "\n")

@@ -6,7 +6,6 @@ from numpy import log  # noqa: F401 - a formula uses it
 
 import longcov as lc
 from cases import ragged
-from longcov._data.formula.trust import unknown_code
 from storage.saved import rewritten
 
 TABLE = ragged(1, 14)
@@ -18,6 +17,8 @@ WRITES = "I(x + len([open('ran', 'w').close()]))"
 @pytest.mark.parametrize(
     "terms",
     [
+        "poly(x, 2, raw=T) + C(k, sum) + I(t %in% 2:4 & !is.na(w)) + plogis(2L * w)",
+        "I(w / w.std()) + x.clip(lower=0) + I(t.between(1, 2)) + {k.astype(str) + g.astype(str)}",
         "g * C(t) + np.sqrt(w) + log(w) + I(x ^ 2) + {1 / w}",
         "I(x - x.mean()) + scale(w) + I((k == 'p') * t) + Q('y2')",
         "relevel(k, 'q') + cut(x, c(-Inf, 0, Inf)) + ifelse(t > 2, w, 0) + I(c * y2)",
@@ -63,17 +64,53 @@ def test_code_anywhere_is_not_run(change, tmp_path, monkeypatch):
         "I(x.__class__)",
         "I([v for v in x])",
         "max(['1'], key=eval)",
-        "max(['this'], key=`__import_ `)",
-        "I(x + 9 ** 9 ** 9)",
+        "max(['this'], key=`__import__`)",
         "I('a' * 10000000000)",
-        "I(x.astype(str) * 10000000000)",
         "x.astype('U1000000000')",
-        "poly(x, 100000)",
-        "poly(x, many)",
+        "I(x * f'{x}')",
+        "C(x, log)",
+        "lag(x, _state=1)",
+        "I(x + `__import__`('os'))",
     ],
 )
-def test_what_is_not_plain(code):
-    assert unknown_code(f"y ~ x + {code}", ["x", "y", "__import__"], {"many": 10**6})
+def test_what_is_not_plain(code, tmp_path):
+    with pytest.raises(lc.DataError, match="is code and could"):
+        load_with(code, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("I(x + 9 ** 9 ** 9)", "infinite"),
+        ("I(x.astype(str) * 10000000000)", "needs numbers"),
+        ("np.multiply('a', 10000000000)", "needs numbers"),
+        ("poly(x, 100000)", "the limit is 2000"),
+        ("poly(x, many)", "the limit is 2000"),
+        ("bs(x, knots=1:99999)", "the limit is 2000"),
+        ("bs(x, degree=1999)", "at most 30"),
+        ("cr(x, df=many)", "the limit is 2000"),
+        ("cut(x, many)", "a count from 0"),
+        ("I(x %in% (1:1e12))", "a count from 0"),
+        ("I(poly(1:99999, 1999))", "too much memory"),
+        ("I(poly(1:99999, 1) + 1:99999)", "cannot be combined"),
+        ("I(x + round(5, -10 ** 9))", "agree|not those"),
+        ("np.log(w, w)", "read-only"),
+        ("(x + w + t + y2 + C(k))^9 * " + " * ".join(f"I(x + {j})" for j in range(20)), "too many"),
+        ("(" * 100 + "x" + ")" * 100, "nested"),
+        ("I(" + " + ".join(["x"] * 5000) + ")", "too long"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_plain_formula_is_bounded(code, message, tmp_path):
+    with pytest.raises(lc.DataError, match=message):
+        load_with(code, tmp_path)
+
+
+def load_with(term, folder):
+    constants = {"many": {"value": 10**6, "is_array": False}}
+    lc.fit("y ~ x + w + y2 + k", TABLE, **ROLES).save(folder / "fit")
+    change = {"formula": f"y ~ x + {term}", "constants": constants}
+    return lc.load(rewritten(folder / "fit", folder / "new", lambda x: x["model"].update(change)))
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._covariance.regression import CholeskyRegression
+from longcov._data.formula.parse import quoted, read_formula
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._data.table import as_frame
@@ -108,19 +109,18 @@ def select_degrees(
     else:
         most = [whole_number("Each of max_degrees", each, 0) for each in max_degrees]
     most[0] *= time not in panel.covariates
-    name, fits = (
-        time if str(time).isidentifier() else f"`{time}`",
-        dict[tuple[int, ...], Estimate](),
-    )
+    read, fits = read_formula(formula), dict[tuple[int, ...], Estimate]()
 
     def score(degrees: tuple[int, ...]) -> float:
         if degrees not in fits:
-            mean, innovation = (f" + poly({name}, {d})" * bool(d) for d in degrees[:2])
+            mean, innovation = (f"poly({quoted(str(time))}, {d})" for d in degrees[:2])
+            mean = read.plus(mean) if degrees[0] else formula
+            innovation = f"1 + {innovation}" if degrees[1] else "1"
             options = Options.checked(
-                CholeskyRegression(degrees[2], "1" + innovation), "ml", threads=threads
+                CholeskyRegression(degrees[2], innovation), "ml", threads=threads
             )
             roles = Roles(subject, time, group, weights, covariates=options.structure.columns)
-            fits[degrees] = maximise(pose(prepare(formula + mean, frame, roles), options))
+            fits[degrees] = maximise(pose(prepare(mean, frame, roles), options))
         return getattr(fits[degrees], criterion) if fits[degrees].converged else np.inf
 
     def best(part: int, others: tuple[int, ...]) -> tuple[int, ...]:

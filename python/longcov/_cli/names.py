@@ -2,22 +2,12 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from collections.abc import Iterable
 
-from longcov._data.formula.functions import FUNCTIONS
+from longcov._data.formula.functions import CONSTANTS
+from longcov._data.formula.parse import Mention, read_formula
 from longcov._errors import DataError, first_few
-
-_PIECES = re.compile(
-    r"""`(?P<ticked>[^`]*)`
-      | \bQ\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)
-      | '[^']*' | "[^"]*"
-      | (?P<bare>[\w.]+)""",
-    re.VERBOSE,
-)
-_CALL_OR_KEYWORD = re.compile(r"\s*(\(|=(?!=))")
-_PYTHON = frozenset({"True", "False", "None", "and", "or", "not", "if", "else", "for", "in", "is"})
 
 
 def fold(name: str) -> str:
@@ -55,20 +45,17 @@ class Spellings:
 
     def formula(self, text: str) -> str:
         """Respell the columns in a formula, and leave its functions and strings alone."""
-        return _PIECES.sub(self._respell, text)
+        return read_formula(text).respelled(self._respell)
 
-    def _respell(self, piece: re.Match[str]) -> str:
-        if piece["ticked"] is not None:
-            return f"`{self.column(piece['ticked'])}`"
-        if piece["quoted"] is not None:
-            return f"Q({piece['quote']}{self.column(piece['quoted'])}{piece['quote']}"
-        name, text = piece["bare"], piece.string
-        if name is None or name in _PYTHON:
-            return piece[0]
-        # The second argument of C(arm, Sum) is a contrast, even if a column is called sum.
-        is_contrast = name in FUNCTIONS and text[: piece.start()].rstrip().endswith((",", "="))
-        is_code = is_contrast or _CALL_OR_KEYWORD.match(text, piece.end())
-        if not is_code and find(name, self._columns) is not None:
+    def _respell(self, mention: Mention) -> str:
+        _, _, name, form = mention
+        if form == "argument" and (name in CONSTANTS or f"contr.{name}" in CONSTANTS):
+            return name  # That of C(arm, Sum) is a contrast, even if a column is called SUM.
+        if form != "called" and find(name, self._columns) is not None:
             return self.column(name)
-        owner, dot, attribute = name.partition(".")  # As in age.mean(), but not np.log().
-        return self.column(owner) + dot + attribute if dot and owner not in FUNCTIONS else name
+        owner, dot, method = name.rpartition(".")  # As in age.mean(), but not np.log().
+        return (
+            self.column(owner) + dot + method
+            if owner not in ("", "np", "contr", "as", "is")
+            else name
+        )

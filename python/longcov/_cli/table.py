@@ -19,7 +19,7 @@ from longcov._cli.flags import listed
 from longcov._cli.names import Spellings, find, fold
 from longcov._cli.selection import select_rows
 from longcov._covariance.structure import Structure
-from longcov._data.formula.parse import split_formula
+from longcov._data.formula.parse import read_formula
 from longcov._data.readers import FITTED, ModelMatrix
 from longcov._data.reshape import is_like, to_long
 from longcov._data.roles import Diagonal
@@ -157,7 +157,7 @@ def _measures(options: Namespace) -> dict[str, str]:
 
 def _response(formula: str) -> str:
     """The one name left of the formula's tilde."""
-    names = [str(name) for name in split_formula(formula)[0].required_variables]
+    names = read_formula(formula).left_names
     if len(names) != 1:
         raise UsageError("Say which measure the visits' columns hold, as in --wide score=wk.")
     return names[0]

@@ -19,12 +19,12 @@ from longcov._data.basis import (
     triangular_factor,
 )
 from longcov._data.panel import Panel
+from longcov._data.readers import MAX_RANDOM_EFFECTS
 from longcov._data.roles import Diagonal
 from longcov._data.sites import Sites
 from longcov._errors import ModelError, first_few, option
 from longcov._types import Flags, Floats, Ints
 
-MAX_RANDOM_EFFECTS = 20
 #: The name of each role's parameters.
 NAMES = {"random": "random", "cluster_random": "cluster"}
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from longcov._covariance.structure import NUMBER, Structure
 from longcov._covariance.value import Value
-from longcov._data.formula.trust import unknown_code
+from longcov._data.formula.terms import own_python
 from longcov._data.readers import FITTED
 from longcov._errors import ModelError, option, unknown, warn
 
@@ -151,7 +151,7 @@ def _evaluate(node: ast.expr, known: dict[str, Any]) -> Any:
 
 def _refuse_code(value: Value) -> None:
     for formula in getattr(value, "formulas", ()):
-        if code := unknown_code(formula):
+        if code := own_python(formula):
             raise ModelError(
                 f"A structure written as text runs no code, so its formula cannot hold {code!r}.",
                 f"Add that as a column, or in Python pass {type(value).__name__}(...) itself.",

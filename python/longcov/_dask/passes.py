@@ -28,7 +28,9 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
             "A variance of the fitted mean needs every row in memory, not in a Dask table.",
             "Fit data.compute() instead, or use a variance of a column.",
         )
-    names = list(BoundModel.of(formula, roles, empty).columns(empty))
+    model = BoundModel.of(formula, roles, empty)
+    formula, read = model.formula, (model.gaps.get(name, name) for name in model.columns(empty))
+    names = [name for name in dict.fromkeys(read) if name in empty.columns]
     scope = caller_scope([formula, *roles.formulas], empty.columns)
     request = Request(formula, roles, scope)
 

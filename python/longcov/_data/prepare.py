@@ -12,7 +12,8 @@ import pandas as pd
 
 from longcov._data.arrange import arranged
 from longcov._data.formula.design import MissingLabels, build_design, warn_of_indicators
-from longcov._data.formula.parse import split_formula
+from longcov._data.formula.grouping import refuse_bars
+from longcov._data.formula.parse import read_formula
 from longcov._data.formula.responses import build_responses
 from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.panel import Panel
@@ -51,9 +52,17 @@ class BoundModel:
     def of(
         cls, formula: str, roles: Roles, frame: pd.DataFrame, scope: Mapping[str, Any] | None = None
     ) -> BoundModel:
-        left, mean = (bind_terms(side, frame, scope) for side in split_formula(formula))
+        read = read_formula(formula).spelled_out(frame.columns)
+        refuse_bars(read)
+        left, mean = (bind_terms(side, frame, scope) for side in (read.responses, read.mean))
         sites = {key: reader.bind(frame, scope) for key, reader in roles.readers.items()}
-        return cls(formula, roles, left, mean, sites)
+        return cls(read.text, roles, left, mean, sites)
+
+    @property
+    def gaps(self) -> dict[str, str]:
+        """Each ``is.na(x)`` among the columns, and its x."""
+        sides = (self.left, self.mean, *self.sites.values())
+        return {name: of for terms in sides for name, of in terms.gaps.items()}
 
     def columns(self, frame: pd.DataFrame) -> dict[Any, pd.Series]:
         """Return every column that the model reads."""
@@ -73,6 +82,13 @@ def prepare(formula: str, data: Any, roles: Roles, scope: Mapping[str, Any] | No
     model = BoundModel.of(formula, roles, frame, scope)
     columns = model.columns(frame)
     used = _usable_rows(columns)
+    for name, of in model.gaps.items():
+        if of in columns and columns[name].any():
+            warn(
+                f"{name} is False in every row used: the model also reads {of!r}, so the rows that "
+                f"lack it are left out. To keep them, fill {of!r} in before the fit, and add a "
+                "column that says where."
+            )
     axis, positions = read_times([columns[name] for name in roles.times])
     while True:
         try:
@@ -154,7 +170,8 @@ def _take(values: pd.Series, rows: Any) -> pd.Series:
 def evaluate_response(terms: Terms, frame: pd.DataFrame) -> Floats:
     """Return one response's value in every row, NaN where a column that it reads is missing."""
     columns = {name: terms.read(frame, name) for name in terms.columns}
-    used, values = _usable_rows(columns), np.full(len(frame), np.nan)
+    used = _usable_rows(columns) if columns else np.ones(len(frame), dtype=bool)
+    values = np.full(len(frame), np.nan)
     present = {name: each[used] for name, each in columns.items()}
     responses, y = build_responses(terms, present, int(used.sum()))
     require_finite(y, responses.names, frame.index[used])

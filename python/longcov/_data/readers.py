@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.formula.design import Design, build_design
-from longcov._data.formula.expression import bare_column
+from longcov._data.formula.expression import Expression
+from longcov._data.formula.guards import USUAL, Limit
 from longcov._data.formula.parse import one_sided
 from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.levels import code_levels, match_levels
@@ -22,6 +23,8 @@ from longcov._data.table import as_numbers, column, refuse_rows, require_finite
 from longcov._data.times import TimeAxis
 from longcov._errors import ModelError
 from longcov._types import Flags, Floats
+
+MAX_RANDOM_EFFECTS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Reader:
 
     def bind(self, frame: pd.DataFrame, scope: Mapping[str, Any] | None) -> Terms:
         """Say which columns it needs."""
-        return Terms([], {self.name: bare_column(self.name)})
+        return Terms([], {self.name: Expression(self.name)})
 
     def learn(
         self, terms: Terms, columns: Mapping[Any, pd.Series], index: pd.Index, axis: TimeAxis
@@ -107,6 +110,8 @@ class Labels(Reader):
 class ModelMatrix(Reader):
     """The matrix of the one-sided formula `name`: (rows, columns)."""
 
+    limit = USUAL
+
     def bind(self, frame: pd.DataFrame, scope: Mapping[str, Any] | None) -> Terms:
         terms = bind_terms(one_sided(self.name), frame, scope)
         if any(term.is_offset for term in terms.terms):
@@ -116,7 +121,7 @@ class ModelMatrix(Reader):
     def learn(
         self, terms: Terms, columns: Mapping[Any, pd.Series], index: pd.Index, axis: TimeAxis
     ) -> tuple[Reading, Any]:
-        design, matrix, _, _ = build_design(terms, columns, len(index), axis)
+        design, matrix, _, _ = build_design(terms, columns, len(index), axis, self.limit)
         require_finite(matrix, design.names, index)
         return Reading(self, terms, design.names, design), matrix
 
@@ -125,6 +130,18 @@ class ModelMatrix(Reader):
         matrix, _, complete = reading.design.evaluate(frame)
         require_finite(matrix[complete], reading.labels, frame.index[complete])
         return matrix, complete
+
+
+class SubjectEffects(ModelMatrix):
+    """The columns that have random effects per subject."""
+
+    limit = Limit(MAX_RANDOM_EFFECTS, "random")
+
+
+class ClusterEffects(ModelMatrix):
+    """The columns that have random effects per cluster."""
+
+    limit = Limit(MAX_RANDOM_EFFECTS, "cluster_random")
 
 
 class _FittedMean(Reader):

@@ -6,7 +6,14 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from longcov._data.readers import Labels, ModelMatrix, Reader, Weights
+from longcov._data.readers import (
+    ClusterEffects,
+    Labels,
+    ModelMatrix,
+    Reader,
+    SubjectEffects,
+    Weights,
+)
 from longcov._errors import DataError, ModelError, option
 
 TimeColumns: TypeAlias = Hashable | Sequence[Hashable]
@@ -81,7 +88,7 @@ class Roles:
     def readers(self) -> dict[Hashable, Reader]:
         """What fills each column of `Sites`, by its key there."""
         kinds = {"group": Labels, "weights": Weights}
-        kinds |= {"random": ModelMatrix, "cluster_random": ModelMatrix}
+        kinds |= {"random": SubjectEffects, "cluster_random": ClusterEffects}
         given: dict[str, Any] = {role: getattr(self, role) for role in kinds}
         found: dict[Hashable, Reader] = {
             role: kinds[role](value.formula if isinstance(value, Diagonal) else value)

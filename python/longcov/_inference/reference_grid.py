@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from longcov._data.formula.algebra import Term
 from longcov._data.formula.design import Design
-from longcov._data.formula.terms import Term
 from longcov._data.levels import code_levels, match_levels
 from longcov._data.table import as_numbers, column
 from longcov._data.times import count_days

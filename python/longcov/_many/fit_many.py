@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from longcov._covariance.structure import Structure
-from longcov._data.formula.parse import right_side, split_formula
+from longcov._data.formula.grouping import refuse_bars
+from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.formula.scope import caller_scope
-from longcov._data.formula.terms import bind_terms
+from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.prepare import evaluate_response, prepare
 from longcov._data.roles import Diagonal, Roles, TimeColumns
 from longcov._data.table import as_frame, as_numbers, column, refuse_rows
-from longcov._errors import ConvergenceWarning, DataError, ModelError, first_few, warn
+from longcov._errors import ConvergenceWarning, DataError, ModelError, first_few, option, warn
 from longcov._estimation.search import check_optimizer
 from longcov._inference.sampling import check_sampling
 from longcov._likelihood.problem import Options
@@ -63,7 +64,8 @@ def fit_many(
     data : table, or list or dict of tables
         One table of many responses, or the data sets.
     responses : list of str, optional
-        Columns to fit in turn, in place of the formula's left side, which may then be left out.
+        Columns to fit in turn, in place of the formula's left side, which may then be left out. If
+        that is computed, as ``log(y)`` or ``y - baseline`` is, each takes the place of its ``y``.
     by : str, optional
         A column whose every value marks a data set. Rows where it is missing are left out.
     subject, time, cov, method, group, weights, random, cluster, cluster_random
@@ -97,9 +99,13 @@ def fit_many(
     tables = _data_sets(data, by)
     if tables is None:
         frame, in_core = as_frame(data), executor is None and work.tabulator.takes_batches
-        values = _read_responses(formula, frame, responses)
+        names = [responses] if isinstance(responses, str) else responses
+        names = None if names is None else list(names)
+        read = read_formula(formula).spelled_out(frame.columns, names or ())
+        refuse_bars(read)
+        values = _read_responses(read, frame, names)
         order, jobs, is_native = _response_jobs(
-            work, formula, frame, values, roles, threads if in_core else 1
+            work, read, frame, values, roles, threads if in_core else 1
         )
         # The core's threads share plain refits; any others need processes.
         labels, cores = list(values), 1 if in_core and is_native else threads
@@ -154,7 +160,7 @@ def _data_sets(data: Any, by: Hashable | None) -> dict[Any, Any] | None:
 
 def _response_jobs(
     work: _Work,
-    formula: str,
+    formula: Formula,
     frame: pd.DataFrame,
     values: dict[Any, Floats | str],
     roles: Roles,
@@ -169,13 +175,18 @@ def _response_jobs(
         else:
             shared.setdefault(np.packbits(own != own).tobytes(), []).append(label)
     order, jobs, in_core = [], list[Job](), 0
-    table = frame.drop(
-        columns=[n for n in values if n in frame and str(n) not in formula + repr(roles)]
-    )
+    text = formula.with_response(_STAND_IN)
+    # Only the responses that something else reads need stay in the table.
+    formulas = [formula, *map(read_formula, roles.formulas)]
+    named: set[Any] = {
+        x for f in formulas for each in f.mentions[1] for x in (each.name, each.owner)
+    }
+    named |= {*roles.identifiers, *roles.times, *(each.name for each in roles.readers.values())}
+    table = frame.drop(columns=[name for name in values if name in frame and name not in named])
     for labels in shared.values():
         table[_STAND_IN] = values[labels[0]]
         try:
-            panel = prepare(f"`{_STAND_IN}` ~ {right_side(formula)}", table, roles)
+            panel = prepare(text, table, roles)
         except DataError as error:
             if len(labels) == len(values):
                 raise DataError(_named(error, labels[0])) from None
@@ -211,18 +222,26 @@ def _named(error: DataError, response: Any) -> str:
     return str(error).replace(_STAND_IN, str(response))
 
 
-def _read_responses(formula: str, frame: pd.DataFrame, responses: Any) -> dict[Any, Floats | str]:
+def _read_responses(
+    formula: Formula, frame: pd.DataFrame, names: list[Any] | None
+) -> dict[Any, Floats | str]:
     """Each response's values, NaN where missing; or why it cannot be used."""
     readers: dict[Any, Callable[[], Floats]] = {}
-    if responses is None:
-        for term in split_formula(formula)[0]:
-            readers[str(term)] = partial(evaluate_response, bind_terms([term], frame), frame)
-    else:
-        names = [responses] if isinstance(responses, str) else list(responses)
+    left = formula.responses if names is None else formula.left
+    if left is not None and names is None:
+        for term in left.terms:
+            own = replace(left, terms=[term], code={n: left.code[n] for n in term.factors})
+            readers[term.name] = partial(evaluate_response, bind_terms(own, frame), frame)
+    elif left is not None and any(
+        len(x.product) > 1 or left.code[x.factors[0]] for x in left.terms
+    ):
+        terms = bind_terms(left, frame)
+        place = _place_of_response(terms, frame, names or [])
+        readers = {name: partial(_computed, terms, frame, place, name) for name in names or ()}
+    elif names:
         if (block := _plain_block(frame, names)) is not None:
             return dict(zip(names, block, strict=True))
-        for name in names:
-            readers[name] = partial(as_numbers, column(frame, name), "response")
+        readers = {name: partial(as_numbers, column(frame, name), "response") for name in names}
     values: dict[Any, Floats | str] = {}
     for label, read in readers.items():
         try:
@@ -231,6 +250,25 @@ def _read_responses(formula: str, frame: pd.DataFrame, responses: Any) -> dict[A
         except DataError as error:
             values[label] = str(error)
     return values
+
+
+def _place_of_response(left: Terms, frame: pd.DataFrame, names: list[Any]) -> str:
+    """Return the name in a computed left side that stands for each response in turn."""
+    for name in names:
+        column(frame, name)
+    found = [x for x in left.columns if x in names or x not in frame.columns] or left.columns
+    if len(left.terms) > 1 or len(found) != 1:
+        raise ModelError(
+            f"It is not clear where in {str(left)!r} each of " + option("responses") + " belongs.",
+            "Write one response, and let one name that is no column stand for them.",
+        )
+    return found[0]
+
+
+def _computed(left: Terms, frame: pd.DataFrame, place: str, name: Any) -> Floats:
+    others = {each: left.read(frame, each).array for each in left.columns if each != place}
+    table = pd.DataFrame(others | {place: column(frame, name).rename(place).array}, frame.index)
+    return evaluate_response(left, table)
 
 
 def _plain_block(frame: pd.DataFrame, names: list[Any]) -> Floats | None:

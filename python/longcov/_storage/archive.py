@@ -14,7 +14,7 @@ import numpy as np
 from longcov._errors import DataError
 from longcov._storage.whole import replacing
 
-FORMAT, VERSION = "longcov fit", 1
+FORMAT, VERSION = "longcov fit", 2
 _DOCUMENT = "fit.json"
 #: The most that a file may unpack to, and the most of that in its document.
 MAX_BYTES, MAX_DOCUMENT_BYTES = 8 * 2**30, 2**29
@@ -35,7 +35,7 @@ def write(name: str, document: dict[str, Any]) -> None:
         arrays[member] = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
         return {"array": member}
 
-    whole = {"format": FORMAT, "version": VERSION, **document}
+    whole = {"format": FORMAT, **document}
     text = json.dumps(whole, indent=1, default=refer, allow_nan=False).encode()
     size = len(text) + sum(each.nbytes + _NPY_HEADER_BYTES for each in arrays.values())
     if size > MAX_BYTES or len(text) > MAX_DOCUMENT_BYTES:

@@ -6,11 +6,11 @@ import os
 from typing import Any
 
 from longcov._data.formula.scope import callers_names
-from longcov._errors import DataError, ModelError, first_few, option
+from longcov._errors import DataError, ModelError, first_few, warn
 from longcov._results.fit import Fit
 from longcov._storage import archive, schema
 from longcov._storage.estimate import Disagreement, decode_estimate
-from longcov._storage.model import code_of, decode_model
+from longcov._storage.model import decode_model, from_version_1
 from longcov._storage.table import decode_table
 from longcov._storage.whole import file_name
 
@@ -37,6 +37,11 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
     ------
     DataError
         If the file is damaged, too large or from a newer release, or needs trust.
+
+    Warns
+    -----
+    UserWarning
+        If the release that saved the fit misread its formula. It opens as it was fitted.
     """
     name = file_name(path)
     if not isinstance(trusted, bool):
@@ -45,14 +50,11 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
     try:
         document = archive.read(name)
         schema.check(document)
-        model, table = document["model"], decode_table(document["table"])
-        if not trusted and (code := code_of(model, table)):
-            raise DataError(
-                f"Its formula holds {code[:200]!r}, which is code and could do anything.",
-                "If you trust where the file came from, pass " + option("trusted", True) + ".",
-            )
-        problem = decode_model(model, table, _functions(model["functions"] if trusted else []))
-        return Fit(decode_estimate(document["estimate"], problem))
+        model, table, cautions = document["model"], decode_table(document["table"]), list[str]()
+        if document["version"] == 1:
+            model, cautions = from_version_1(model)
+        problem = decode_model(model, table, _functions(model["functions"]) if trusted else None)
+        fit = Fit(decode_estimate(document["estimate"], problem))
     except (DataError, ModelError) as error:
         raise DataError(opening + error.cause, error.remedy) from error
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
@@ -64,6 +66,9 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         cause = f"It is damaged, or is not a saved fit: {why[0].lower()}{why[1:]}."
         remedy = _CHANGED if trusted and isinstance(error, Disagreement) else ""
         raise DataError(opening + cause, remedy) from error
+    for caution in cautions:
+        warn(caution)
+    return fit
 
 
 def _functions(names: list[str]) -> dict[str, Any]:

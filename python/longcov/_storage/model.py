@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,15 +14,16 @@ from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
 from longcov._covariance.value import Value
 from longcov._data.arrays import as_arrays
-from longcov._data.formula.functions import FUNCTIONS
-from longcov._data.formula.trust import unknown_code
+from longcov._data.formula.guards import as_array
+from longcov._data.formula.scope import Untrusted, plain_value
 from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
 from longcov._data.roles import Diagonal, Roles
-from longcov._errors import ModelError
+from longcov._errors import ModelError, held_warnings
 from longcov._inference.sampling import with_sampling
 from longcov._likelihood.problem import Options, Problem, pose
 from longcov._storage.labels import decode_label, encode_label
+from longcov._storage.version_1 import migrated
 
 _COLUMNS, _EFFECTS = ("subject", "group", "weights", "cluster"), ("random", "cluster_random")
 
@@ -49,33 +49,63 @@ def encode_model(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
     return model, functions
 
 
-def code_of(model: dict[str, Any], table: pd.DataFrame) -> str | None:
-    """Return the first thing in its formulas that is not plain, if any. Nothing is evaluated."""
-    columns = [name for name in table.columns if isinstance(name, str)]
-    constants = {name: each["value"] for name, each in model["constants"].items()}
-    formulas = [model["formula"], *_roles(model).formulas]
-    found = [unknown_code(each, columns, constants) for each in formulas]
-    return next(filter(None, [*found, *map(str, model["functions"])]), None)
+def from_version_1(model: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return the call with formulas that mean what they did, and a warning for each misread."""
+    cautions = []
+
+    def again(text: str) -> str:
+        text, caution = migrated(text)
+        cautions.extend([caution] if caution else [])
+        return text
+
+    model, structure = model | {"formula": again(model["formula"])}, _structure(model)
+    for name in _EFFECTS:
+        if isinstance(given := model[name], dict):
+            model[name] = {"diagonal": again(given["diagonal"])}
+        elif given is not None:
+            model[name] = again(given)
+    if (text := getattr(structure, "innovation", None)) is not None and text != (
+        now := again(text)
+    ):
+        model["cov"] = repr(dataclasses.replace(structure, innovation=now))  # type: ignore[call-arg]
+    return model, cautions
+
+
+def least_version(model: dict[str, Any]) -> int:
+    """Return the oldest version of the format in which the call means what it does now."""
+    try:
+        return 1 if from_version_1(model)[0] == model else 2
+    except ModelError:
+        return 2
 
 
 def decode_model(
-    model: dict[str, Any], table: pd.DataFrame, functions: Mapping[str, Any]
+    model: dict[str, Any], table: pd.DataFrame, functions: Mapping[str, Any] | None
 ) -> Problem:
-    """Pose the problem again. This evaluates the formulas, with the caller's `functions`."""
-    scope = {"numpy": np, **functions}
+    """Pose the problem again. Without the caller's `functions`, its formulas run no Python."""
+    scope: dict[str, Any] = {"numpy": np, **(functions or {})}
+    if functions is None:  # A factor that names one of them then counts as Python.
+        scope = Untrusted(scope | dict.fromkeys(model["functions"], _withheld))
     for name, each in model["constants"].items():
-        scope[name] = np.array(each["value"]) if each["is_array"] else each["value"]
+        if (value := plain_value(each["value"])) is None:
+            raise ValueError(
+                f"the constant {name[:50]!r} is not a number, a text or a list of them"
+            )
+        scope[name] = np.asarray(as_array(value)) if each["is_array"] else value
     options = Options.checked(_structure(model), model["method"], model["fixed"], model["start"])
-    with warnings.catch_warnings():  # They were given when the model was fitted.
-        warnings.simplefilter("ignore")
+    with held_warnings(), np.errstate(all="ignore"):  # They were given when it was fitted.
         panel = prepare(model["formula"], table, _roles(model), scope)
         if names := model["array_names"]:
             panel = _with_array_names(panel, names)
         return pose(panel, with_sampling(options, model["ddf"], model["vcov"]))
 
 
+def _withheld() -> None:
+    """Stands for a function of the caller's, in a file that is not trusted."""
+
+
 def _structure(model: dict[str, Any]) -> Structure:
-    # Its formulas are not run here, and `code_of` judges them with the others.
+    # Its formulas are not run here, but with the others, under the same trust.
     return as_structure(model["cov"], trusted=True)
 
 
@@ -129,26 +159,12 @@ def _holds_code(value: Any) -> bool:
 
 def _outside_names(panel: Panel) -> tuple[dict[str, Any], dict[str, Any]]:
     """Split what the formulas take from the caller into plain values and anything else."""
-    sides = [x.terms for x in (panel.responses, panel.design, *panel.readings.values()) if x]
-    used = {k: v for terms in sides for x in terms.expressions.values() for k, v in x.scope.items()}
+    recipes = (panel.responses, panel.design, *(each.design for each in panel.readings.values()))
+    factors = [each for recipe in recipes if recipe for each in recipe.factors.values()]
     constants, functions = {}, {}
-    for name, value in used.items():
-        is_numpys = isinstance(value, np.ufunc) and value is vars(np).get(name)
-        if name in FUNCTIONS and (value is FUNCTIONS[name] or is_numpys):
-            continue
-        if (plain := _plain(value)) is not None:
+    for name, value in (item for each in factors for item in each.expression.scope.items()):
+        if (plain := plain_value(value)) is not None:
             constants[name] = {"value": plain, "is_array": isinstance(value, np.ndarray)}
-        elif not (name == "numpy" and value is np):
+        elif not (name in ("np", "numpy") and value is np):
             functions[name] = value
     return constants, functions
-
-
-def _plain(value: Any) -> Any:
-    """Return a number, a text or a list of those as JSON has it, or else None."""
-    if isinstance(value, np.ndarray | np.generic | pd.Index):
-        value = value.tolist() if value.dtype.kind in "biufUO" else None
-    if isinstance(value, list | tuple):
-        entries = [_plain(each) for each in value]
-        return None if None in entries else entries
-    is_number = isinstance(value, int) or (isinstance(value, float) and np.isfinite(value))
-    return value if is_number or isinstance(value, str) else None

@@ -13,7 +13,7 @@ from longcov._errors import ModelError
 from longcov._results.fit import Fit, plain
 from longcov._storage import archive
 from longcov._storage.estimate import decode_estimate, encode_estimate
-from longcov._storage.model import decode_model, encode_model
+from longcov._storage.model import decode_model, encode_model, least_version
 from longcov._storage.table import decode_table, encode_table
 from longcov._storage.whole import file_name
 
@@ -41,7 +41,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "table, add those as columns.",
         ) from error
     parts = {"results": _results(fit), "model": model, "table": table, "estimate": estimate}
-    archive.write(name, {"written_by": longcov.__version__, **parts})
+    archive.write(
+        name, {"version": least_version(model), "written_by": longcov.__version__, **parts}
+    )
 
 
 def _require_same_rows(one: Panel, other: Panel) -> None:

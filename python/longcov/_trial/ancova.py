@@ -9,10 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from longcov._data.basis import independent_columns, orthogonalise
+from longcov._data.formula.algebra import Side
 from longcov._data.formula.design import build_design
-from longcov._data.formula.parse import one_sided, right_side
+from longcov._data.formula.grouping import refuse_bars
+from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.formula.terms import bind_terms
 from longcov._data.levels import code_levels
+from longcov._data.prepare import evaluate_response
 from longcov._data.table import require_finite
 from longcov._errors import DataError, ModelError, check_choice, first_few, warn
 from longcov._inference.coefficients import Coefficients, by_resampling, by_rubins_rules
@@ -31,7 +34,10 @@ class ArmMeans:
         self, study: Study, formula: str | None, weights: str, visits: list[int], shifts: Floats
     ) -> None:
         self._study, self._shifts = study, shifts
-        self._regressions = _regressions(study.trial, formula, weights, visits)
+        read = read_formula(f"C(Q({study.trial.arm!r}))" if formula is None else formula)
+        refuse_bars(read)
+        self._regressions = _regressions(study.trial, read.mean, weights, visits)
+        self._added = _added(study.trial, read)
         whole = Batch(np.ones((1, len(study.trial.y))), study.whole())
         if study.inference == "multiple":
             self.coefficients = self._pooled(whole)
@@ -66,6 +72,8 @@ class ArmMeans:
         """The coefficients in each sample; NaN if they are not estimable there."""
         found, designs = [], [(each.q, each.visits) for each in self._regressions]
         for each, filled in zip(self._regressions, batch.filled_sums(designs), strict=True):
+            if self._added.any():
+                filled = filled + batch.sums(each.q, self._added[:, each.visits])
             slopes = (batch.sums(each.q, shift[:, each.visits]) for shift in self._shifts)
             sums = np.stack(np.broadcast_arrays(filled, *slopes), axis=-1)
             found.append(each.loads(batch)[:, None] @ sums.swapaxes(1, 2))
@@ -76,7 +84,7 @@ class ArmMeans:
         found, squares, total = [], np.zeros(()), np.zeros(())
         for filled in self._study.imputations():
             found.append(self._estimates(Batch(whole.frequencies, filled)))
-            own = self._residuals(filled)
+            own = self._residuals(filled + self._added)
             squares, total = squares + np.tensordot(own, own, ((0, 1), (0, 1))), total + own.sum(0)
         draws = np.concatenate(found)
         columns = np.concatenate([total[None] / len(draws), self._residuals(self._shifts)])
@@ -114,10 +122,10 @@ class ArmMeans:
 class _Regression:
     """One design, and the visits that share it."""
 
-    def __init__(self, trial: Schedule, formula: str, weights: str, visits: list[int]) -> None:
+    def __init__(self, trial: Schedule, mean: Side, weights: str, visits: list[int]) -> None:
         rows = np.arange(len(trial.subjects)) * trial.y.shape[1] + visits[0]
         table = trial.table.iloc[rows].reset_index(drop=True)
-        terms = bind_terms(one_sided(formula), table)
+        terms = bind_terms(mean, table)
         columns = {name: terms.read(table, name) for name in terms.columns}
         design, x, _, seen = build_design(terms, columns, len(table), trial.axis)
         require_finite(x, design.names, trial.subjects)
@@ -147,18 +155,31 @@ class _Regression:
         return loads
 
 
-def _regressions(
-    trial: Schedule, formula: str | None, weights: str, visits: list[int]
-) -> list[_Regression]:
+def _added(trial: Schedule, formula: Formula) -> Floats:
+    """Return what the left side adds to the imputed response: (subjects, visits)."""
+    if formula.left is None or [x.name for x in formula.left.terms] == [trial.response]:
+        return np.zeros(trial.y.shape)
+    if (rest := formula.added_to(trial.response)) is not None:
+        terms = bind_terms(rest, trial.table)
+        if trial.response not in terms.columns:
+            trial.require_known(terms.columns, "The ANCOVA")
+            return evaluate_response(terms, trial.table).reshape(trial.y.shape)
+    raise ModelError(
+        f"The ANCOVA's response is the imputed {trial.response!r}, perhaps less a covariate, and "
+        f"cannot be {formula.left.text!r}.",
+        "Leave the left side out, or impute that response.",
+    )
+
+
+def _regressions(trial: Schedule, mean: Side, weights: str, visits: list[int]) -> list[_Regression]:
     """Return a regression for each visit, or one for all if no covariate changes over time."""
     check_choice("weights", weights, WEIGHTS)
-    formula = f"C(Q({trial.arm!r}))" if formula is None else right_side(formula)
-    terms = bind_terms(one_sided(formula), trial.table)
+    terms = bind_terms(mean, trial.table)
     if trial.arm not in terms.columns:
-        raise ModelError(f"The ANCOVA's formula, {formula!r}, needs the arm, {trial.arm!r}.")
+        raise ModelError(f"The ANCOVA's formula, {mean.text!r}, needs the arm, {trial.arm!r}.")
     trial.require_known(terms.columns, "The ANCOVA")
     trial.made_from_arm(terms.columns)  # It warns of any that cannot follow the arm.
     each = (code_levels(terms.read(trial.table, name))[0] for name in terms.columns)
     changes = any(np.ptp(codes.reshape(trial.y.shape), axis=1).any() for codes in each)
     groups = [[visit] for visit in visits] if changes else [visits]
-    return [_Regression(trial, formula, weights, own) for own in groups]
+    return [_Regression(trial, mean, weights, own) for own in groups]

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from longcov._covariance.structure import Structure
-from longcov._data.formula.parse import right_side
+from longcov._data.formula.grouping import refuse_bars
+from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.prepare import BoundModel
 from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
@@ -123,11 +124,14 @@ def impute(
     roles = Roles(subject, time, group)
     if len(roles.times) > 1:
         raise ModelError("Imputation needs one column of visits.")
-    trial = schedule(formula, as_frame(data), subject, roles.times[0], arm)
+    frame = as_frame(data)
+    read = read_formula(formula).spelled_out(frame.columns)
+    refuse_bars(read)
+    trial = schedule(read, frame, subject, roles.times[0], arm)
     happened = read_events(trial, events, strategy)
     references = read_references(trial, reference, happened)
     resampling = Resampling(trial.subjects, None if n is None else _strata(trial, strata))
-    pose = _poser(formula, trial, happened, roles, plan)
+    pose = _poser(read, trial, happened, roles, plan)
     estimate = first_that_converges(plan, pose)
     if not estimate.converged:
         raise DataError(f"The imputation model could not be fitted. {failure_note(estimate)}")
@@ -157,7 +161,7 @@ def impute(
 
 
 def _poser(
-    formula: str, trial: Schedule, events: Events, roles: Roles, plan: list[Options]
+    read: Formula, trial: Schedule, events: Events, roles: Roles, plan: list[Options]
 ) -> Callable[[Options], Problem]:
     """Prepare to fit the responses that are on treatment, or are assumed to be like those."""
     y = np.where(events.after & (events.strategy != MAR)[:, None], np.nan, trial.y)
@@ -172,8 +176,7 @@ def _poser(
         raise ModelError("Imputation takes no variance of the fitted mean.")
     table = trial.table.copy(deep=False)
     table[trial.response] = y.ravel()
-    name = trial.response if trial.response.isidentifier() else f"`{trial.response}`"
-    formula = f"{name} ~ {right_side(formula).strip()}"
+    formula = read.with_response(trial.response)
     model = BoundModel.of(formula, replace(roles, covariates=reads), table)
     needed = [name for terms in (model.mean, *model.sites.values()) for name in terms.columns]
     trial.require_known(needed, "Imputation")

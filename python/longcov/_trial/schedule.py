@@ -12,7 +12,7 @@ import pandas as pd
 
 from longcov._covariance.visits import require_few_visits
 from longcov._data.arrange import number_in_order
-from longcov._data.formula.parse import split_formula
+from longcov._data.formula.parse import Formula
 from longcov._data.formula.terms import bind_terms
 from longcov._data.levels import code_levels
 from longcov._data.prepare import evaluate_response, prepare
@@ -132,10 +132,10 @@ class Schedule:
 
 
 def schedule(
-    formula: str, frame: pd.DataFrame, subject: Hashable, time: Hashable, arm: Hashable
+    formula: Formula, frame: pd.DataFrame, subject: Hashable, time: Hashable, arm: Hashable
 ) -> Schedule:
     """Add the rows of missed visits, and fill in the columns that the others settle."""
-    left, right = (bind_terms(side, frame) for side in split_formula(formula))
+    left, right = (bind_terms(side, frame) for side in (formula.responses, formula.mean))
     if len(left.terms) != 1:
         raise ModelError(f"Imputation takes one response, not {left}.")
     if right.outside:

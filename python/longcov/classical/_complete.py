@@ -11,8 +11,10 @@ import pandas as pd
 
 from longcov._covariance.visits import require_shared_visits
 from longcov._data.basis import data_factor, independent_columns
+from longcov._data.formula.parse import read_formula
 from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
+from longcov._data.readers import Reader
 from longcov._data.roles import Roles
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
@@ -102,11 +104,11 @@ def complete_subjects(
     subject: Hashable,
     time: Hashable,
     *,
-    varying: str | None = None,
+    varying: Reader | None = None,
     least_visits: int = 2,
 ) -> Complete:
-    """Check a table, and keep its complete subjects. The terms `varying` are read as "random"."""
-    frame, roles = as_frame(data), Roles(subject, time, random=varying)
+    """Check a table, and keep its complete subjects. `varying` reads the terms that may change."""
+    frame, roles = as_frame(data), Roles(subject, time, covariates=(varying,) if varying else ())
     whole = prepare(formula, frame, roles)
     if len(whole.axis.names) > 1:
         raise ModelError(f"{purpose} takes one time column, not {first_few(whole.axis.names)}.")
@@ -176,4 +178,4 @@ def _with_intercept(panel: Panel, formula: str) -> str:
             f"The formula {formula!r} has no intercept, which the test needs to give each visit a "
             "mean. Remove the '0' or '- 1'; without groups, write 'y ~ 1'."
         )
-    return f"{formula} + 1"
+    return read_formula(formula).plus("1")

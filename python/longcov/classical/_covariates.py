@@ -12,7 +12,9 @@ import pandas as pd
 from longcov._covariance.unstructured import Unstructured
 from longcov._covariance.visits import MAX_PARAMETERS
 from longcov._data.basis import data_factor, independent_columns
-from longcov._data.formula.factor import MAX_COLUMNS
+from longcov._data.formula.guards import MAX_COLUMNS
+from longcov._data.formula.parse import quoted
+from longcov._data.readers import ModelMatrix
 from longcov._errors import DataError, ModelError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
 from longcov._inference.multivariate import f_row
@@ -79,7 +81,7 @@ def covariate_tests(
     {'group': 4.89, 'time': 6.58, 'time:group': 1.16}
     """
     check_choice("average", average, (False, True))
-    varying = _as_terms(covariate)
+    varying = ModelMatrix(_as_terms(covariate))
     complete = complete_subjects("covariate_tests", formula, data, subject, time, varying=varying)
     complete.panel.require_one_response("covariate_tests")
     model = _Model(Regression.of(complete))
@@ -98,7 +100,7 @@ def _as_terms(covariate: Any) -> str:
     names = list(covariate) if isinstance(covariate, list | tuple) else [covariate]
     if not names or not all(isinstance(name, str) for name in names):
         raise ModelError(f"covariate must name a column, or list several, not {covariate!r}.")
-    return " + ".join(["1", *(f"`{name}`" for name in names)])
+    return " + ".join(["1", *map(quoted, names)])
 
 
 def _row(full: Estimate, null: Estimate) -> dict[str, float]:
@@ -115,9 +117,10 @@ class _Model:
     def __init__(self, regression: Regression) -> None:
         panel, (n, t, _) = regression.data.panel, regression.data.shape
         self._regression, self._data = regression, regression.data
+        (self._varying,) = panel.roles.covariates
         self._names, z = (
-            panel.sites.labels["random"][1:],
-            panel.sites["random"][:, 1:].reshape(n, t, -1),
+            panel.sites.labels[self._varying][1:],
+            panel.sites[self._varying][:, 1:].reshape(n, t, -1),
         )
         self._width = regression.basis.rank + z.shape[2]
         self.size = self._width * t
@@ -157,7 +160,7 @@ class _Model:
             name: np.kron(each @ unit[:rank], levels) for name, each in regression.between.items()
         }
         found |= {name: np.kron(each @ unit[:rank], contrasts(t)) for name, each in within.items()}
-        design = self._data.panel.readings["random"].design
+        design = self._data.panel.readings[self._varying].design
         assert design is not None
         for term, _, at in design.coded[1:]:
             slopes = unit[rank - 1 :][at]

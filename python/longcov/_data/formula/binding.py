@@ -1,186 +1,151 @@
-"""Resolve each name in a factor's code: to a column, a value of the caller's, or a function."""
+"""Resolve each name in a factor: to a column, else to the caller's value, else to a known one.
+
+A factor is *plain* if that leaves only columns, plain values and the table of known functions.
+"""
 
 from __future__ import annotations
 
 import ast
 import builtins
-from collections.abc import Mapping
+import itertools
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic.utils.code import sanitize_variable_names
 
-from longcov._data.formula.expression import Expression, is_summary
-from longcov._data.formula.functions import FACTOR_MAKERS, FUNCTIONS
-from longcov._data.formula.notation import as_typed
-from longcov._data.formula.scope import as_column
-from longcov._errors import DataError, ModelError, unknown
+from longcov._data.formula.expression import Call, Column, Constant, Expression, Node
+from longcov._data.formula.functions import CONSTANTS, FUNCTIONS, TYPES
+from longcov._data.formula.operators import GUARDED
+from longcov._data.formula.scope import Scope, copied, plain_value
 
-# The methods and NumPy functions that take a table of values to look up.
-_LOOK_UPS = {"map", "isin", "replace", "interp", "searchsorted", "digitize"}
+# In pandas' hands these give a NumPy array, whose standard deviation divides by n and not n − 1.
+_ARRAY_MAKERS = {"ifelse", "np.where", "center", "scale", "standardize", "poly", "c", "quantile"}
 
 
-def bind_expression(text: str, frame: pd.DataFrame, visible: Mapping[str, Any]) -> Expression:
-    """Resolve each name in `text`: to a column, else to the caller's, else to a known function."""
-    aliases: dict[str, str] = {}
-    tree = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval")
-    binder = _Binder(Expression(text), frame, visible, aliases, tree)
-    binder.bound.tree = ast.fix_missing_locations(binder.visit(tree))
-    return binder.bound
+class NotPlain(Exception):
+    """The factor holds Python of the user's own."""
 
 
-def _call(name: str, *arguments: ast.expr | int) -> ast.Call:
-    nodes = [ast.Constant(each) if isinstance(each, int) else each for each in arguments]
-    return ast.Call(ast.Name(name, ast.Load()), nodes, [])
+class Binder:
+    """Binds a plain factor. The tree that it makes can name nothing outside the table."""
 
+    def __init__(self, columns: Collection[Any], visible: Mapping[str, Any]) -> None:
+        self.columns, self.visible, self.numbers = columns, visible, itertools.count()
+        self.scope, self.gaps = Scope(), dict[str, str]()
 
-class _Binder(ast.NodeTransformer):
-    """Rewrites an expression so that `Expression` can watch its calls and its summaries."""
+    def expression(self, text: str, code: ast.expr) -> Expression:
+        return Expression(text, self.bind(code), self.scope, gaps=self.gaps)
 
-    def __init__(
-        self,
-        bound: Expression,
-        frame: pd.DataFrame,
-        visible: Mapping[str, Any],
-        aliases: dict[str, str],
-        tree: ast.Expression,
-    ) -> None:
-        self.bound, self.frame, self.visible, self.aliases = bound, frame, visible, aliases
-        nodes = list(ast.walk(tree.body))
-        self.numbers = {node: number for number, node in enumerate(nodes)}
-        self.local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        self.local |= {n.id for n in nodes if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        self.called = {call.func for call in calls}
-        # In id.map(table) and table[id], the caller's array is looked up, not lined up.
-        self.tables: set[ast.AST] = {
-            node.value for node in nodes if isinstance(node, ast.Subscript | ast.Attribute)
-        }
-        for call in calls:
-            if getattr(call.func, "attr", "") in _LOOK_UPS:
-                self.tables.update(each for given in call.args for each in ast.walk(given))
-        self.options = {each.value for call in calls for each in call.keywords}
-        for given in (k.value for c in calls for k in c.keywords if k.arg in ("levels", "labels")):
-            self.tables.update(ast.walk(given))
-        self.makers = {
-            call.args[0]
-            for call in calls
-            if getattr(call.func, "id", "") in FACTOR_MAKERS and call.args
-        }
+    def bind(self, node: ast.expr) -> Node:
+        match node:
+            case ast.Constant(value):
+                return Constant(value)
+            case ast.Name(name):
+                return self.named(name)
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return Column(name)
+            case ast.List(entries) | ast.Tuple(entries):
+                return self.call("List", entries)
+            case ast.UnaryOp(operator, operand):
+                return self.operation(operator, operand)
+            case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
+                return self.operation(operator, left, right)
+            case ast.Call(ast.Name(name)) if known := self.known(name, is_called=True):
+                return self.function(known, node)
+            case ast.Call(ast.Name(name)) if "." in name.strip(".") and name[0] != "`":
+                owner, _, method = name.rpartition(".")
+                return self.method(ast.Name(owner), method, node)
+            case ast.Call(ast.Attribute(owner, method)):
+                return self.method(owner, method, node)
+        raise NotPlain
 
-    def visit(self, node: ast.AST) -> Any:
-        if not isinstance(node, ast.expr):
-            return self.generic_visit(node)
-        if (name := self._column_of(node)) is not None:
-            return self._variable(name, node)
-        if (outside := self._outside(node)) is not None:
-            return outside
-        if isinstance(node, ast.Name):
-            return self._resolved(node)
-        self.generic_visit(node)
-        number = self.numbers.get(node, -1)
-        if isinstance(node, ast.BinOp):
-            return _with_arithmetic(node)
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            node.operand = _call("_number", node.operand)
-        if isinstance(node, ast.Call):
-            node.func = _call("_function", number, node.func)
-        reads = any(getattr(each, "id", "") in self.bound.variables for each in ast.walk(node))
-        if isinstance(node, ast.Call | ast.Subscript) and reads and not self.local:
-            text = f"_summaries[{number}] if {number} in _summaries else _"
-            choice: Any = ast.parse(text, mode="eval").body
-            choice.orelse = _call("_note", number, node)
-            return choice
-        return node
+    def named(self, word: str) -> Node:
+        name = word.strip("`")
+        if name in self.columns or name != word:
+            return Column(name)
+        if (known := self.known(name, is_called=False)) in CONSTANTS:
+            return Constant(CONSTANTS[known])
+        if name in self.visible and plain_value(self.visible[name]) is not None:
+            return Constant(self.scope.setdefault(name, copied(self.visible[name])))
+        if known or self.is_defined(name):
+            raise NotPlain
+        return Column(name)  # The table says that it has none, and suggests others.
 
-    def _column_of(self, node: ast.AST) -> str | None:
-        """The column that a node names: ``x``, a name with dots or in backticks, or ``Q('x')``."""
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-            return str(getattr(node.args[0], "value", ""))
-        if not isinstance(node, ast.Name | ast.Attribute) or node in self.called:
-            return None
-        text = node.id if isinstance(node, ast.Name) else ast.unparse(node)
-        name = self.aliases.get(text, text)
-        return name if text not in self.local and name in self.frame.columns else None
-
-    def _variable(self, name: str, node: ast.expr) -> ast.Name:
-        known = {column: variable for variable, column in self.bound.variables.items()}
-        variable = known.get(name, f"_column{len(known)}")
-        self.bound.variables[variable] = name
-        if node in self.makers:
-            self.bound.declares = name
-        return ast.Name(variable, ast.Load())
-
-    def _outside(self, node: ast.expr) -> ast.expr | None:
-        """The node as columns, if it comes from the caller alone and has an entry per row."""
-        if node in self.called or node in self.tables:
-            return None
-        if (value := self._callers_value(node)) is None:
-            return None
-        is_unlabelled = not isinstance(value, pd.Series)  # A longer Series can still be lined up.
-        if isinstance(node, ast.Call) and is_unlabelled and is_summary(value, len(self.frame)):
-            self.tables.update(ast.walk(node))  # As in np.mean(table.age): it holds in any row.
-            return None
-        root = node
-        while isinstance(root, ast.Attribute | ast.Subscript | ast.Call):
-            root = root.func if isinstance(root, ast.Call) else root.value
-        if not self._is_data(root):
-            return None
-        name = ast.unparse(node)
-        is_matrix = isinstance(value, np.ndarray) and value.ndim == 2
-        parts = (
-            {f"{name}[:, {j}]": v for j, v in enumerate(value.T)} if is_matrix else {name: value}
-        )
-        variables: list[ast.expr] = []
-        for name, part in parts.items():
-            if (found := as_column(part, node, self.frame.index)) is None:
+    def known(self, name: str, is_called: bool) -> str | None:
+        """Return a name as the table has it, unless the caller means something else by it."""
+        root, dot, rest = name.partition(".")
+        spelled = f"{root}_{rest}" if root in ("as", "is") else root
+        if self.visible.get(root) is np and root in ("np", "numpy"):
+            name = f"np{dot}{rest}"
+        elif spelled in self.visible:
+            own = self.visible[spelled]
+            # patsy's namesakes would not remember the fit, and a number cannot be what is called.
+            is_ours = str(getattr(own, "__module__", "")).startswith(("patsy.", "formulaic."))
+            is_ours |= isinstance(own, np.ufunc) and own is vars(np).get(name)
+            if not (is_ours or (is_called and not dot and not callable(own))):
                 return None
-            self.bound.outside[name] = found
-            variables.append(self._variable(name, node))
-        return _call("_matrix", *variables) if is_matrix else variables[0]
+        return name if name[0] != "." and (name in FUNCTIONS or name in CONSTANTS) else None
 
-    def _is_data(self, node: ast.AST) -> bool:
-        return hasattr(self.visible.get(getattr(node, "id", "")), "__len__")
+    def is_defined(self, name: str) -> bool:
+        """Whether Python could give a value to a name, or to what comes before one of its dots."""
+        root, owner = name.partition(".")[0], name
+        while owner := owner.rpartition(".")[0]:
+            if owner in self.columns:
+                return True
+        return root in self.visible or root in ("np", "contr", "hashed") or root in vars(builtins)
 
-    def _callers_value(self, node: ast.expr) -> Any:
-        """The node's value, if it reads the caller's data and no column."""
-        nodes = list(ast.walk(node))
-        if not any(map(self._is_data, nodes)) or any(
-            self._column_of(each) is not None or getattr(each, "id", None) in self.local
-            for each in nodes
-        ):
-            return None
-        try:
-            return eval(
-                compile(ast.Expression(node), "<formula>", "eval"), FUNCTIONS | {**self.visible}
-            )
-        except Exception:  # The fit evaluates it again, and reports the cause.
-            return None
+    def operation(self, operator: ast.AST, *operands: ast.expr) -> Node:
+        if (name := type(operator).__name__) not in GUARDED:
+            raise NotPlain
+        bound = self.call(name, operands)
+        # Python joins and repeats lists, and repeats and formats text.
+        sequences = {"Add": (list, tuple), "Mult": (list, tuple, str), "Mod": (str,)}.get(name, ())
+        for each in bound.arguments:
+            is_list = isinstance(each, Call) and each.name == "List"
+            if isinstance([] if is_list else getattr(each, "value", None), sequences):
+                raise NotPlain
+        return bound
 
-    def _resolved(self, node: ast.Name) -> ast.expr:
-        name, is_called = node.id, node in self.called
-        value = self.visible.get(name)
-        # patsy's namesakes would not remember the fit, and a number cannot be what is called.
-        is_patsys = str(getattr(value, "__module__", "")).startswith("patsy.")
-        yields = name in FUNCTIONS and (is_patsys or (is_called and not callable(value)))
-        if name in self.local:
-            return node
-        if name in self.visible and not yields:
-            self.bound.scope[name] = value
-        elif name in ("T", "F") and node in self.options:
-            return ast.Constant(name == "T")
-        elif name not in FUNCTIONS and not hasattr(builtins, name):
-            if is_called:
-                known = sorted(as_typed(f"{each}(")[:-1] for each in FUNCTIONS if each != "lag")
-                raise ModelError(unknown("function", name, known))
-            raise DataError(unknown("column", self.aliases.get(name, name), self.frame.columns))
-        return node
+    def function(self, name: str, node: ast.Call) -> Node:
+        if name not in FUNCTIONS:
+            raise NotPlain
+        arguments = list(node.args)
+        match name, arguments:
+            case "C", [_, ast.Name(short), *_] if f"contr.{short}" in CONSTANTS:
+                if short not in self.visible:  # R's C(arm, sum).
+                    arguments[1] = ast.Name(f"contr.{short}", ast.Load())
+        bound = self.call(name, arguments, node.keywords)
+        match bound:
+            case Call("is.na", (Column(column),)) if not bound.options:
+                self.gaps[f"is.na({column})"] = column
+                return Column(f"is.na({column})")
+        return bound
+
+    def method(self, owner: ast.expr, name: str, node: ast.Call) -> Node:
+        given = [*node.args, *(each.value for each in node.keywords)]
+        is_odd_type = name == "astype" and any(
+            ast.unparse(x).strip("'") not in TYPES for x in given
+        )
+        if f".{name}" not in FUNCTIONS or is_odd_type:
+            raise NotPlain
+        bound = self.call(f".{name}", [owner, *node.args], node.keywords)
+        if name == "std" and _is_series(bound.arguments[0]):
+            bound.options.setdefault("ddof", Constant(1))
+        return bound
+
+    def call(
+        self, name: str, arguments: Collection[ast.expr], keywords: Collection[ast.keyword] = ()
+    ) -> Call:
+        keys = [str(each.arg or "_").replace(".", "_") for each in keywords]
+        if any(key.startswith("_") for key in keys) or len(set(keys)) < len(keys):
+            raise NotPlain
+        values = tuple(map(self.bind, arguments))
+        options = {key: self.bind(each.value) for key, each in zip(keys, keywords, strict=True)}
+        return Call(name, values, options, next(self.numbers))
 
 
-def _with_arithmetic(node: ast.BinOp) -> ast.expr:
-    if isinstance(node.op, ast.BitXor):
-        return _call("_caret", node.left, node.right)
-    if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Pow):
-        node.left = _call("_real" if isinstance(node.op, ast.Pow) else "_number", node.left)
-    return node
+def _is_series(node: Node) -> bool:
+    """Whether pandas would hold it as a Series."""
+    if isinstance(node, Call):
+        return node.name not in _ARRAY_MAKERS and any(map(_is_series, node.arguments))
+    return isinstance(node, Column)

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from longcov._data.formula.algebra import Term
 from longcov._data.formula.covariates import Covariates
-from longcov._data.formula.factor import Factor, learn_factor, refuse_too_wide
-from longcov._data.formula.terms import Block, Term, Terms, full_rank_blocks
+from longcov._data.formula.factor import Factor, learn_factor
+from longcov._data.formula.guards import USUAL, Limit
+from longcov._data.formula.terms import Block, Terms, full_rank_blocks
 from longcov._data.table import complete_rows
 from longcov._data.times import TimeAxis
 from longcov._errors import ModelError, warn
@@ -102,23 +104,37 @@ class Design:
 
 
 def build_design(
-    terms: Terms, columns: Mapping[str, pd.Series], rows: int, axis: TimeAxis
+    terms: Terms,
+    columns: Mapping[str, pd.Series],
+    rows: int,
+    axis: TimeAxis,
+    limit: Limit = USUAL,
 ) -> tuple[Design, Floats, Any, dict[str, Any]]:
     """Return the recipe, the matrix, the offset, and the columns as the formula saw them."""
     covariates, table = Covariates.learn(terms, columns, axis)
-    factors, values = {}, {}
+    factors, values, least = {}, {}, 0
     for text, expression in terms.expressions.items():
-        factors[text], values[text] = learn_factor(expression, table, rows)
-        if "lag(" in text and "lag" not in expression.scope:
+        factors[text], values[text] = learn_factor(expression, table, rows, limit)
+        limit.check(least := least + max(len(factors[text].names[0]) - 2, 0))
+        if factors[text].expression.lags:
             _refuse_lag(text, values[text])
     if (missing := _missing_labels(values, rows)).any():
         raise MissingLabels(missing)
 
     own = [term for term in terms.terms if not term.is_offset]
     spanning = {text for text, factor in factors.items() if factor.spans_intercept}
+    for (
+        term
+    ) in own:  # Each factor that spans the intercept doubles the blocks, even with one level.
+        widths = (max(len(factors[n].names[0]), 1 + (n in spanning)) for n in term.factors)
+        limit.check_term(term.name, math.prod(widths))
+    laid_out, width = [], 0
+    for blocks in full_rank_blocks(own, spanning):
+        laid_out.append(blocks)
+        width += sum(math.prod(len(factors[n].names[less]) for n, less in x) for x in blocks)
+        limit.check(width, is_all=len(laid_out) == len(own))
     coded, names = [], list[str]()
-    for term, blocks in zip(own, full_rank_blocks(own, spanning), strict=True):
-        refuse_too_wide(term.name, math.prod(len(factors[n].names[0]) for n in term.factors))
+    for term, blocks in zip(own, laid_out, strict=True):
         first = len(names)
         for block in blocks:
             each = (factors[text].names[reduced] for text, reduced in block[::-1])

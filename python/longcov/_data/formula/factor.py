@@ -17,15 +17,12 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 from formulaic.utils.cast import as_columns
 
 from longcov._data.formula.expression import Expression, Memory
-from longcov._data.formula.labels import Declared
-from longcov._data.formula.notation import as_typed
+from longcov._data.formula.guards import Limit, as_array
+from longcov._data.formula.labels import Coded, coded, with_contrasts
 from longcov._data.formula.other_rows import FittedValues, probes
 from longcov._data.formula.state import LEVELS
-from longcov._data.levels import code_levels, match_levels
 from longcov._errors import ModelError
 from longcov._types import Floats
-
-MAX_COLUMNS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +69,7 @@ class Factor:
         raw = self.expression.evaluate(table, self.memory)
         if self.has_labels:
             assert self.levels is not None
-            declared = _as_declared(raw) or Declared(raw)
-            return match_levels(self.name, declared.values, self.levels, declared.levels is None)
+            return (_as_labels(self.name, raw) or coded(raw)).among(self.levels, self.name).codes
         return _as_numbers(self.name, raw, rows)[0]
 
     def columns(self, values: Floats, reduced: bool) -> list[Floats]:
@@ -92,78 +88,106 @@ class Factor:
 
 
 def learn_factor(
-    expression: Expression, table: Mapping[str, Any], rows: int
+    expression: Expression, table: Mapping[str, Any], rows: int, limit: Limit
 ) -> tuple[Factor, Floats]:
     """Evaluate a factor on the fitted rows; return it, and its values there."""
-    raw, memory = expression.learn(table, rows)
-    name = as_typed(expression.text)
-    if declared := _as_declared(raw):
-        factor, values = _labelled(Factor(name, expression, memory, ([], [])), declared)
+    try:
+        raw, memory = expression.learn(table, rows, limit)
+    except ModelError:
+        # A namesake of the caller's that cannot take a column, as math.log, was not meant.
+        if expression.unshadowed is None:
+            raise
+        return learn_factor(
+            replace(expression.unshadowed, power=expression.power), table, rows, limit
+        )
+    name = expression.text
+    factor = Factor(name, expression, memory, ([], []))
+    if labels := _as_labels(name, raw):
+        factor, values = _labelled(factor, labels, limit)
     else:
-        factor, values = _numeric(Factor(name, expression, memory, ([], [])), raw, table, rows)
-    if len(values) != rows:
-        raise ModelError(f"{name!r} gives {len(values):,} values, but there are {rows:,} rows.")
+        factor, values = _numeric(factor, raw, table, rows, limit)
     if (power := expression.power) and factor.levels is None:
         raise ModelError(
             f"In a formula, {power} crosses {name} with itself, which changes nothing. For a "
             f"power, write I({power})."
         )
-    if expression.tree is not None and (memory.is_opaque or "[" in name or memory.summaries):
+    _require_rows(name, values, rows)
+    if expression.is_opaque or memory.summaries:
         factor = _probed(factor, table, values)
     return factor, values
 
 
-def _as_declared(raw: Any) -> Declared | None:
-    if isinstance(raw, Declared):
+def _require_rows(name: str, values: Floats, rows: int) -> None:
+    if len(values) != rows:
+        raise ModelError(f"{name!r} gives {len(values):,} values, but there are {rows:,} rows.")
+
+
+def _as_labels(name: str, raw: Any) -> Coded | None:
+    """Return a computation's result as labels, unless it is numbers."""
+    if isinstance(raw, Coded):
         return raw
     metadata = getattr(raw, "__formulaic_metadata__", None)
     if metadata is not None and metadata.kind.value == "categorical":  # From formulaic's own C.
         closure = inspect.getclosurevars(metadata.encoder).nonlocals if metadata.encoder else {}
         levels = closure.get("levels")
-        levels = range(levels) if isinstance(levels, int) else levels
-        return Declared(raw.__wrapped__, closure.get("contrasts"), levels, metadata.spans_intercept)
-    values = np.asarray(raw) if isinstance(raw, list) else raw
-    is_text = getattr(getattr(values, "dtype", None), "kind", "f") in "OUS"
-    return Declared(values) if is_text and np.ndim(values) == 1 else None
+        return with_contrasts(
+            raw.__wrapped__,
+            closure.get("contrasts"),
+            levels=range(levels) if isinstance(levels, int) else levels,
+            spans_intercept=metadata.spans_intercept,
+        )
+    try:
+        values = as_array(raw) if isinstance(raw, list) else raw
+        is_text = getattr(getattr(values, "dtype", None), "kind", "f") in "OUS"
+        return coded(values) if is_text and np.ndim(values) == 1 else None
+    except (TypeError, ValueError) as error:
+        raise _not_by_row(name, error) from error
 
 
-def _labelled(factor: Factor, declared: Declared) -> tuple[Factor, Floats]:
-    name = factor.name
-    if declared.levels is None:
-        codes, levels = code_levels(declared.values)
-    else:
-        levels = pd.Index(list(declared.levels))
-        codes = match_levels(name, declared.values, levels, strict=False)
-    refuse_too_wide(name, len(levels))
-    labels = levels.tolist()
+def _labelled(factor: Factor, given: Coded, limit: Limit) -> tuple[Factor, Floats]:
+    name, found = factor.name, given if given.keeps_levels else given.used()
+    limit.check_term(name, len(found.levels))
+    limit.check(len(found.levels) - 1)
+    labels = found.levels.tolist()
     names = [f"{name}[{each}]" for each in labels], [f"{name}[T.{each}]" for each in labels[1:]]
     factor = replace(
         factor,
         names=names,
-        levels=levels,
+        levels=found.levels,
         has_labels=True,
-        spans_intercept=declared.spans_intercept,
+        spans_intercept=given.spans_intercept,
     )
-    if declared.contrasts is None or len(levels) < 2:
-        return factor, codes
+    if given.contrasts is None or len(labels) < 2:
+        return factor, found.codes
     try:
-        coding = declared.contrasts() if inspect.isclass(declared.contrasts) else declared.contrasts
-        coding = coding if isinstance(coding, Contrasts) else CustomContrasts(coding)
+        coding = _coding(given.contrasts, len(labels))
         full, reduced = (coding.get_coding_matrix(labels, each) for each in (False, True))
+        contrasts = full.to_numpy(float), reduced.to_numpy(float)
     except Exception as error:  # The contrasts are the user's, so anything may be wrong with them.
         raise ModelError(f"Cannot evaluate {name!r}: {error}") from error
     names = (
         [coding.get_factor_format(labels, False).format(name=name, field=c) for c in full],
         [coding.get_factor_format(labels, True).format(name=name, field=c) for c in reduced],
     )
-    contrasts = full.to_numpy(float), reduced.to_numpy(float)
-    return replace(factor, names=names, contrasts=contrasts), codes
+    return replace(factor, names=names, contrasts=contrasts), found.codes
+
+
+def _coding(given: Any, levels: int) -> Contrasts:
+    if inspect.isclass(given) and issubclass(given, Contrasts):
+        given = given()
+    if isinstance(given, Contrasts):
+        return given
+    if not isinstance(given, dict) and np.shape(given := as_array(given))[:-1] != (levels,):
+        raise ValueError("it needs contrasts such as contr.sum, or a matrix with a row per level")
+    return CustomContrasts(given)
 
 
 def _numeric(
-    factor: Factor, raw: Any, table: Mapping[str, Any], rows: int
+    factor: Factor, raw: Any, table: Mapping[str, Any], rows: int, limit: Limit
 ) -> tuple[Factor, Floats]:
     values, names = _as_numbers(factor.name, raw, rows)
+    _require_rows(factor.name, values, rows)
+    limit.check_term(factor.name, len(names))
     spans = getattr(getattr(raw, "__formulaic_metadata__", None), "spans_intercept", False)
     factor = replace(factor, names=(names, names[1:]), spans_intercept=spans)
     if names == [factor.name]:
@@ -191,12 +215,18 @@ def _as_numbers(name: str, raw: Any, rows: int) -> tuple[Floats, list[str]]:
         columns = raw if type(raw) is np.ndarray and raw.ndim == 1 else as_columns(raw)
         if not isinstance(columns, dict):
             values = np.asarray(columns, dtype=float)
+            if values.ndim > 1 or raw is None:
+                raise ValueError("it is neither a column nor a matrix")
             return (values if values.ndim else np.full(rows, values))[:, None], [name]
         kept = {key: each for key, each in columns.items() if not str(key).startswith("__")}
         values = np.column_stack([np.asarray(each, dtype=float) for each in kept.values()])
         return values, [f"{name}[{key}]" for key in kept]
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name!r} must give a number or a label for each row: {error}") from error
+    except (TypeError, ValueError, OverflowError) as error:
+        raise _not_by_row(name, error) from error
+
+
+def _not_by_row(name: str, error: Exception) -> ModelError:
+    return ModelError(f"{name!r} must give a number or a label for each row: {error}")
 
 
 def _probed(factor: Factor, table: Mapping[str, Any], values: Floats) -> Factor:
@@ -216,12 +246,3 @@ def _probed(factor: Factor, table: Mapping[str, Any], values: Floats) -> Factor:
         if all(agrees(trial, rows) for rows in probes(columns, values)):
             return trial
     return replace(factor, fitted=FittedValues(pd.DataFrame(columns, copy=True), values.copy()))
-
-
-def refuse_too_wide(term: str, width: int) -> None:
-    """Refuse a term of too many columns, before they are made."""
-    if width > MAX_COLUMNS:
-        raise ModelError(
-            f"The term {term!r} would have about {width} columns; the limit is {MAX_COLUMNS}. "
-            "Is a numeric column or an ID being used as a factor?"
-        )

@@ -1,4 +1,4 @@
-"""The functions that make a factor in a formula: formulaic's ``C``, and R's with R's meaning.
+"""Labels as codes, and the functions that make a factor: formulaic's ``C``, and R's.
 
 New rows may hold only some of the levels, so a function that counts levels remembers the fit's.
 """
@@ -6,162 +6,239 @@ New rows may hold only some of the levels, so a function that counts levels reme
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import PolyContrasts
 
+from longcov._data.formula.guards import as_array, counted
 from longcov._data.formula.state import LEVELS, State, stateful
 from longcov._data.levels import code_levels, match_levels
 from longcov._errors import first_few
+from longcov._types import Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Declared:
-    """Values that a formula declares to be a factor, with the arguments of formulaic's ``C``."""
+class Coded:
+    """Each row's place among some levels, or −1 where it has none."""
 
-    values: Any
+    codes: Ints
+    levels: pd.Index
+    #: What R would hold: a "factor" or "text". A table's "column" could be either.
+    kind: str = "factor"
+    is_ordered: bool = False
+    #: The arguments of formulaic's ``C``. Levels that are named there stay, even without rows.
     contrasts: Any = None
-    levels: Any = None
     spans_intercept: bool = True
-    #: Whether R would hold it as text, and not as a factor.
-    is_text: bool = False
+    keeps_levels: bool = False
 
-    # NumPy and pandas then leave a comparison to the methods below.
-    __array_ufunc__, __pandas_priority__ = None, 5000
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
 
-    def __eq__(self, other: object) -> Any:
-        return _as_text(self) == _as_text(other)
+    @property
+    def size(self) -> int:
+        return len(self.codes) + len(self.levels)
 
-    def __ne__(self, other: object) -> Any:
-        return _as_text(self) != _as_text(other)
+    def recoded(self, places: Any, levels: Any) -> Coded:
+        """Return it with each level moved to its place among other levels."""
+        codes = np.append(np.asarray(places, dtype=int), -1)[self.codes]
+        return Coded(codes, pd.Index(levels, tupleize_cols=False))
+
+    def used(self) -> Coded:
+        """Return it as a plain factor, without the levels that no row has."""
+        used = np.bincount(self.codes.astype(np.intp) + 1, None, len(self.levels) + 1)[1:] > 0
+        if used.all():
+            return Coded(self.codes, self.levels)
+        return self.recoded(np.cumsum(used) - 1, self.levels[used])
+
+    def among(self, levels: pd.Index, name: str = "the factor", strict: bool = True) -> Coded:
+        """Return it with a fit's levels. Any other is refused, or else is missing."""
+        if self.levels is levels:
+            return Coded(self.codes, levels)
+        own = self.used()
+        return own.recoded(match_levels(name, own.levels.to_numpy(), levels, strict), levels)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        if not self.is_text:
+        if self.kind == "factor":
             raise TypeError("a factor is neither numbers nor text. Use as.character() for text")
-        return np.asarray(self.values, dtype=dtype)
+        values = self.levels.to_numpy()[self.codes]
+        if (missing := self.codes < 0).any():
+            values = values.astype(object)
+            values[missing] = None
+        return np.asarray(values, dtype)
 
 
-def with_contrasts(
-    data: Any, contrasts: Any = None, *, levels: Any = None, **options: bool
-) -> Declared:
-    """Act as formulaic's ``C``, and keep what an inner call has declared."""
-    inner = data if isinstance(data, Declared) else Declared(data)
-    contrasts = inner.contrasts if contrasts is None else contrasts
-    return Declared(inner.values, contrasts, inner.levels if levels is None else levels, **options)
+def coded(x: Any) -> Coded:
+    """Return any values as labels."""
+    if isinstance(x, Coded):
+        return x
+    if np.ndim(x := as_array(x)) != 1:
+        raise ValueError("a factor needs one value in each row")
+    return Coded(*code_levels(x))
 
 
-def _labels(x: Any, state: State | None = None, drop: bool = True) -> pd.Categorical:
-    """Return `x` with the levels that occur in it, or with those that `state` has seen.
-
-    Unless `drop`, levels that the formula has declared stay even if they do not occur.
-    """
-    values = x.values if isinstance(x, Declared) else x
-    if state:
-        levels = state[LEVELS]
-        return pd.Categorical.from_codes(match_levels("the factor", values, levels), levels)
-    if isinstance(x, Declared) and x.levels is not None:
-        values = pd.Categorical(values).set_categories(list(x.levels))
-    is_whole = not drop and isinstance(x, Declared) and isinstance(values, pd.Categorical)
-    codes, levels = (values.codes, values.categories) if is_whole else code_levels(values)
-    if state is not None:
-        state[LEVELS] = levels
-    return pd.Categorical.from_codes(codes, levels)
-
-
-def _text(value: Any) -> str:
+def text_of(value: Any) -> str:
     """Write a level as R does, which is how R matches it."""
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
+    if isinstance(value, np.ndarray | list | dict | Coded):
+        raise TypeError("a label must be one value")
     return f"{value:.15g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _as_text(x: Any) -> Any:
-    """Write each value as R does when it compares a factor with it."""
+def _key(*values: Any) -> Callable[[Any], Any]:
+    """What labels are matched by: as in R, their text, if the formula made any of them."""
+    is_made = any(isinstance(each, Coded) and each.kind != "column" for each in values)
+    return text_of if is_made else lambda label: label
+
+
+def compare_labels(test: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """Test whether labels are equal, or compare ordered ones by their places."""
+    if test in (operator.eq, operator.ne):
+        return test(_per_row(a, _key(a, b), None), _per_row(b, _key(a, b), None))
+    own = a if isinstance(a, Coded) else b
+    if not own.is_ordered:
+        raise TypeError("comparing labels that have no order is not supported")
+    places = {text_of(each): place for place, each in enumerate(own.levels)}
+
+    def place(label: Any) -> int:
+        if text_of(label) not in places:
+            raise ValueError(f"{label!r} is not one of {first_few(places, 12)}")
+        return places[text_of(label)]
+
+    return test(_per_row(a, place, -1), _per_row(b, place, -1))
+
+
+def is_among(x: Any, values: Any) -> Any:
+    """R's ``%in%``, and the method ``isin``."""
+    if isinstance(x, pd.Series):
+        return x.isin(_listed(values))
+    key = _key(x, values)
+    wanted = set(map(key, _listed(values)))
+    if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" and key is not text_of:
+        return np.isin(x, [each for each in wanted if not isinstance(each, str | bytes)])
+    return _per_row(x, lambda label: key(label) in wanted, False)
+
+
+def _per_row(x: Any, function: Callable[[Any], Any], missing: Any) -> Any:
+    """Apply a function to each distinct value, and return its result in each row."""
     if np.isscalar(x):
-        return _text(x)
-    values = _labels(x)
-    return np.array([*map(_text, values.categories), None], dtype=object)[values.codes]
+        return function(x)
+    values = coded(x)
+    results = [*map(function, values.levels), missing]
+    return np.fromiter(results, type(missing) if missing is not None else object)[values.codes]
 
 
-def _recoded(values: pd.Categorical, places: Any, levels: Any) -> pd.Categorical:
-    return pd.Categorical.from_codes(np.append(places, -1)[values.codes], levels)
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, Coded):
+        return values.used().levels.tolist()
+    if isinstance(values, np.ndarray):
+        return values.ravel().tolist()
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def _remembered(values: Coded, state: State) -> Coded:
+    return values.among(state.setdefault(LEVELS, values.levels))
+
+
+def with_contrasts(
+    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Coded:
+    """Act as formulaic's ``C``, and keep what an inner call has declared."""
+    inner = values = coded(data)
+    if levels is not None:
+        values = inner.among(pd.Index(_listed(levels)), strict=False)
+    return Coded(
+        values.codes,
+        values.levels,
+        contrasts=inner.contrasts if contrasts is None else contrasts,
+        spans_intercept=bool(spans_intercept),
+        keeps_levels=inner.keeps_levels or levels is not None,
+    )
 
 
 @stateful
 def factor(
     x: Any, levels: Any = None, labels: Any = None, ordered: bool = False, *, _state: State
-) -> Declared:
+) -> Coded:
     """R's ``factor``. A value outside `levels` is missing, and levels with one label merge."""
-    values = _labels(x, _state if levels is None and labels is not None else None)
+    values = coded(x).used()
     if levels is not None:
-        levels = list(levels) if pd.api.types.is_list_like(levels) else [levels]
-        places = {_text(each): place for place, each in enumerate(levels)}
-        found = [places.get(_text(each), -1) for each in values.categories]
-        values = _recoded(values, np.array(found, dtype=int), levels)
+        places = {text_of(each): place for place, each in enumerate(_listed(levels))}
+        if len(places) < len(_listed(levels)):
+            raise ValueError("its levels must all differ")
+        found = [places.get(text_of(each), -1) for each in values.levels]
+        values = values.recoded(found, _listed(levels))
+    elif labels is not None:
+        values = _remembered(values, _state)
     if labels is not None:
-        if np.shape(labels) != values.categories.shape:
-            raise ValueError(f"it needs a label for each of {first_few(values.categories, 12)}")
-        values = _recoded(values, *pd.Index(list(labels)).factorize())
-    return Declared(values, PolyContrasts() if ordered else None)
+        if len(_listed(labels)) != len(values.levels):
+            raise ValueError(f"it needs a label for each of {first_few(values.levels, 12)}")
+        values = values.recoded(*pd.Index(_listed(labels)).factorize())
+    return replace(values, contrasts=PolyContrasts()) if ordered else values
 
 
 @stateful
-def ordered(x: Any, levels: Any = None, labels: Any = None, *, _state: State) -> Declared:
+def ordered(x: Any, levels: Any = None, labels: Any = None, *, _state: State) -> Coded:
     """R's ``ordered``: a factor with polynomial contrasts."""
     return factor(x, levels, labels, True, _state=_state)
 
 
 @stateful
-def relevel(x: Any, ref: Any, *, _state: State) -> Declared:
+def relevel(x: Any, ref: Any, *, _state: State) -> Coded:
     """As in R, text names the reference level, and a number gives its place from 1."""
-    values = _labels(x, _state, drop=False)
-    levels = values.categories.tolist()
-    names = list(map(_text, levels))
+    values = _remembered(coded(x), _state)
+    names = list(map(text_of, values.levels))
     if isinstance(ref, str | bool):
-        place = names.index(_text(ref)) if _text(ref) in names else -1
+        place = names.index(text_of(ref)) if text_of(ref) in names else -1
     else:
         place = int(ref) - 1
-    if not 0 <= place < len(levels):
+    if not 0 <= place < len(names):
         raise ValueError(f"ref must be one of {first_few(names, 12)}, or its place from 1")
-    return Declared(values.reorder_categories([levels.pop(place), *levels]))
+    order = np.r_[place, :place, place + 1 : len(names)].astype(int)
+    return values.recoded(np.argsort(order), values.levels[order])
 
 
-def interaction(*factors: Any, sep: str = ".", drop: bool = True) -> Declared:
+def interaction(*factors: Any, sep: str = ".", drop: bool = True) -> Coded:
     """R's ``interaction``. Whatever `drop` is, a cell without rows gets no coefficient."""
-    each = [_labels(x) for x in reversed(factors)]
+    each = [coded(x) for x in reversed(factors)]
     codes = np.column_stack([x.codes for x in each])
     known, places = (codes >= 0).all(axis=1), np.full(len(codes), -1)
     cells, inverse = np.unique(codes[known], axis=0, return_inverse=True)
     places[known] = inverse.ravel()
-    parts = [map(_text, x.categories[cell]) for x, cell in zip(each, cells.T, strict=True)]
-    names = [sep.join(cell) for cell in zip(*parts[::-1], strict=True)]
-    return Declared(pd.Categorical.from_codes(places, names))
+    parts = [[*map(text_of, x.levels[cell])] for x, cell in zip(each, cells.T, strict=True)]
+    counted(sum(len(sep) + max(map(len, part), default=0) for part in parts) * 100)
+    names = pd.Index([sep.join(cell) for cell in zip(*parts[::-1], strict=True)])
+    if not names.is_unique:
+        raise ValueError("two of its cells have one name: choose another sep")
+    return Coded(places, names)
 
 
-def as_character(x: Any) -> Declared:
+def as_character(x: Any) -> Coded:
     """R's ``as.character``: its levels are in the order of their text."""
-    values = _labels(x)
-    names = np.array(list(map(_text, values.categories)), dtype=object)
-    return Declared(_recoded(values, *pd.factorize(names, sort=True)), is_text=True)
+    values = coded(x).used()
+    names = np.array(list(map(text_of, values.levels)), dtype=object)
+    return replace(values.recoded(*pd.factorize(names, sort=True)), kind="text")
 
 
 @stateful
 def as_numeric(x: Any, *, _state: State) -> Any:
     """R's ``as.numeric``, which reads text, and gives a factor's levels their places from 1."""
-    if isinstance(x, Declared) and x.is_text:
-        return np.asarray(x.values, dtype=object).astype(float)
-    if isinstance(x, Declared):
-        codes = _labels(x, _state, drop=False).codes
-        return np.where(codes < 0, np.nan, codes + 1.0)
-    if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+    kind = x.kind if isinstance(x, Coded) else str(getattr(x, "dtype", ""))
+    if kind in ("column", "category"):
         raise ValueError(
             "as.numeric() of labels could mean their values or their places. Write "
             "as.numeric(as.character(x)) for the first, or as.numeric(factor(x)) for the second"
         )
-    return x * 1.0
+    if kind == "factor":
+        codes = _remembered(x, _state).codes
+        return np.where(codes < 0, np.nan, codes + 1.0)
+    return x.astype(float) if isinstance(x, pd.Series) else np.asarray(as_array(x), float)[()]
 
 
 @stateful
@@ -182,14 +259,14 @@ def cut(
 ) -> Any:
     """R's ``cut``. A number of intervals divides the range of the fitted rows."""
     x = np.asarray(x, dtype=float)
-    if np.ndim(breaks) == 0:
+    if np.ndim(breaks := as_array(breaks)) == 0:
         if not _state:
-            _state["breaks"] = np.linspace(x.min(), x.max(), int(breaks) + 1)
+            _state["breaks"] = np.linspace(x.min(), x.max(), counted(breaks) + 1)
             _state["breaks"][[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
         breaks = _state["breaks"]
     breaks = np.sort(np.asarray(breaks, dtype=float))
-    if len(breaks) < 2 or (breaks[1:] == breaks[:-1]).any():
-        raise ValueError("it needs two or more breaks, all different")
+    if x.ndim != 1 or counted(len(breaks)) < 2 or (breaks[1:] == breaks[:-1]).any():
+        raise ValueError("it needs one column, and two or more breaks, all different")
     codes = np.searchsorted(breaks, x, "left" if right else "right") - 1
     if include_lowest:
         codes[x == breaks[0 if right else -1]] = 0 if right else len(breaks) - 2
@@ -197,7 +274,7 @@ def cut(
     if labels is False:
         return np.where(codes < 0, np.nan, codes + 1.0)
     names = _intervals(breaks, right, include_lowest)
-    return factor(pd.Categorical.from_codes(codes, names), names, labels, _state={})
+    return factor(Coded(codes, pd.Index(names)), names, labels, _state={})
 
 
 def _intervals(breaks: Any, right: bool, include_lowest: bool) -> list[str]:

@@ -1,160 +1,255 @@
-"""Parse a formula with formulaic, after reading R's notation as R does."""
+"""A formula, read once: its responses, its terms, and the terms with a bar of lme4 and mmrm.
+
+Whatever else needs to know what a formula holds, or needs it with one part changed, asks here.
+"""
 
 from __future__ import annotations
 
-import itertools
-import re
-from functools import lru_cache
-from typing import Any
+import ast
+import types
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
-import formulaic
-from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
-from formulaic.parser.algos.tokenize import tokenize
+from longcov._data.formula.algebra import Algebra, Side, called, summands
+from longcov._data.formula.arithmetic import Operation, call, computed
+from longcov._data.formula.syntax import Parser, shown
+from longcov._errors import ModelError, first_few
 
-from longcov._data.formula.grouping import refuse_grouping_terms
-from longcov._data.formula.notation import (
-    with_lone_brackets_escaped,
-    with_python_names,
-    with_python_operators,
-)
-from longcov._errors import ModelError, option, warn
-
-#: The key, in the metadata of formulaic's factor, of a power that it is raised to: "x^2".
-POWER = "power"
+#: mmrm's names for its structures.
+STRUCTURES = {"us", "cs", "csh", "ar1", "ar1h", "ad", "adh", "toep", "toeph", "sp_exp", "sp_gau"}
 
 
-def split_formula(formula: str) -> tuple[Any, Any]:
-    """Return formulaic's terms for the responses and for the mean of ``"y ~ x"``."""
-    parsed = _parsed(formula)
-    if not hasattr(parsed, "lhs") or not len(parsed.lhs):
-        raise ModelError(f"The formula {formula!r} needs a response, as in 'y ~ time'.")
-    return _one_part(parsed.lhs, formula), _one_part(parsed.rhs, formula)
+class Bar(NamedTuple):
+    """A term with a bar: ``(1 + t | id)``, or ``us(visit | id)``."""
+
+    text: str
+    #: mmrm's structure and its times; or else "" and the text of lme4's effects.
+    structure: str
+    times: list[ast.expr]
+    effects: str
+    groups: ast.expr
+    is_diagonal: bool = False
 
 
-def one_sided(formula: str) -> Any:
-    """Return the terms of a formula without a response, such as ``"1 + years"``."""
-    return _one_part(_parsed(formula), formula)
+class Mention(NamedTuple):
+    """A name that may be a column's, and its place in the text."""
+
+    start: int
+    end: int
+    name: str
+    #: "bare", "called", "argument" (of a call, but not its first), "`" or "Q".
+    form: str
+
+    @property
+    def owner(self) -> str:
+        """What comes before its last dot, as in ``age.mean()``."""
+        return self.name.rpartition(".")[0]
 
 
-def right_side(formula: str) -> str:
-    """Return the text of the mean, from a formula whose response may be left out."""
-    parts = re.fullmatch(r"(?:(?:`[^`]*`|[^`~])*~)?(.*)", _text(formula), re.DOTALL)
-    return parts[1] if parts else formula
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """What a formula's text says, before any table is known."""
+
+    text: str
+    left: Side | None
+    #: Without the terms with a bar.
+    mean: Side
+    bars: list[Bar]
+    trees: tuple[ast.expr | None, ast.expr | None]
+
+    @property
+    def responses(self) -> Side:
+        """The left side, which must be there."""
+        if self.left is None or not self.left.terms:
+            raise ModelError(f"The formula {shown(self.text)} needs a response, as in 'y ~ time'.")
+        return self.left
+
+    @cached_property
+    def mentions(self) -> tuple[list[Mention], list[Mention]]:
+        """The names on either side, in the order of the text."""
+        left, right = (sorted(_mentions(tree)) if tree else [] for tree in self.trees)
+        return left, right
+
+    @property
+    def left_names(self) -> list[str]:
+        """The names that the responses read, be they columns or the caller's."""
+        names = (x.owner if x.form == "called" else x.name for x in self.mentions[0])
+        return [name for name in dict.fromkeys(names) if name not in ("", "np", "as", "is")]
+
+    def added_to(self, response: str) -> Side | None:
+        """If the left side is `response` plus or minus other things, return those as a response."""
+
+        def without(node: ast.expr) -> ast.expr | None:
+            if ast.unparse(node).strip("`") == response:
+                return ast.Constant(0)
+            match node:
+                case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right) if rest := without(left):
+                    return ast.BinOp(rest, sign, right)
+                case ast.Call(ast.Name("I"), [inner]):
+                    return without(inner)
+            return None
+
+        (term, *others), code = self.responses.terms, self.responses.code
+        if others or len(term.product) > 1:
+            return None
+        rest = without(code[term.factors[0]] or ast.Name(term.factors[0]))
+        if rest is None:
+            return None
+        return Algebra(self.text, False).side([("+", call("I", rest))], self.text)
+
+    def with_response(self, name: str) -> str:
+        """Return the mean, with a column as its response."""
+        return f"{quoted(name)} ~ {self.mean.text}"
+
+    def plus(self, term: str) -> str:
+        """Return the formula with one more term."""
+        return f"{self.text} + {term}" if self.trees[1] else f"{self.text} {term}"
+
+    def without_bars(self) -> str:
+        """Return the formula of the mean alone."""
+        if not self.bars:
+            return self.text
+        return f"{self.left.text} ~ {self.mean.text}" if self.left else self.mean.text
+
+    def spelled_out(self, columns: Iterable[Any], responses: Collection[Any] = ()) -> Formula:
+        """Write ``.`` as the sum of the columns that no response reads."""
+        dots = [each for each in self.mentions[1] if each[2:] == (".", "bare")]
+        if not dots:
+            return self
+        read = {*self.left_names, *responses}
+        others = [quoted(str(name)) for name in columns if name not in read]
+        if not others:
+            raise ModelError("'.' stands for the table's other columns, and it has none.")
+        return read_formula(_spliced(self.text, {dot: f"({' + '.join(others)})" for dot in dots}))
+
+    def respelled(self, spelling: Callable[[Mention], str]) -> str:
+        """Return the text with each name as `spelling` has it, asked from left to right."""
+        forms: dict[str, Callable[[str], str]] = {"`": "`{}`".format, "Q": repr}
+        names = {each: spelling(each) for side in self.mentions for each in side}
+        changes = {k: forms.get(k.form, str)(v) for k, v in names.items() if v != k.name}
+        return _spliced(self.text, changes)
 
 
-def code_in(formula: str) -> list[str]:
-    """Return each piece of Python that evaluating a formula would run."""
-    parsed = _parse(_text(formula))[0]
-    sides = [parsed.lhs, parsed.rhs] if hasattr(parsed, "lhs") else [parsed]
-    factors = [x for side in sides for term in _one_part(side, formula) for x in term.factors]
-    return [each.expr for each in factors if each.eval_method.value == "python"]
+def read_formula(text: object) -> Formula:
+    """Return what a formula says, or refuse it."""
+    if not isinstance(text, str):
+        raise ModelError(f"A formula must be text, not {type(text).__name__}.")
+    return _read(text)
 
 
-def _text(formula: object) -> str:
-    if not isinstance(formula, str):
-        raise ModelError(f"A formula must be text, not {type(formula).__name__}.")
-    return formula
-
-
-def _one_part(part: Any, formula: str) -> Any:
-    if not isinstance(part, formulaic.SimpleFormula):
+def one_sided(text: object) -> Side:
+    """Return the terms of a formula that is only a right side, such as ``"1 + years"``."""
+    formula = read_formula(text)
+    if formula.left or formula.bars:
+        extra = "a response" if formula.left else first_few(bar.text for bar in formula.bars)
         raise ModelError(
-            f"The formula {formula!r} has too many parts.",
-            "Write the mean as 'y ~ time', and give random effects apart from it, as "
-            + option("random", "1 + time")
-            + ".",
+            f"The formula {shown(formula.text)} has too many parts: it cannot hold {extra}.",
+            "Give its terms alone, as in '1 + time'.",
         )
-    return part
+    return formula.mean
 
 
-def _parsed(formula: str) -> Any:
-    parsed, doubts = _parse(_text(formula))
-    for doubt in doubts:
-        warn(f"In {formula!r}, {doubt}")
-    return parsed
+def quoted(name: str) -> str:
+    """Write a column's name as a formula takes it."""
+    if name.replace(".", "_").isidentifier() and not name.startswith("."):
+        return name
+    return f"`{name}`" if name and "`" not in name else f"Q({name!r})"
 
 
 @lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[Any, list[str]]:
-    """Return formulaic's formula, and a warning for each part that may not be what was meant."""
+def _read(text: str) -> Formula:
     try:
-        text = with_lone_brackets_escaped(formula)
-        refuse_grouping_terms(text)
-        text = with_python_names(text)
-        if not re.search(r"[-^&|/%!]|\*\*|\*.*~|cbind", text):
-            return _side_by_side(text), []
-        text = _with_computed_response(text)
-        for token in reversed(list(tokenize(text))):
-            if token.kind.value == "python":
-                start = text.index(token.token, token.source_start)
-                end = start + len(token.token)
-                text = text[:start] + with_python_operators(token.token) + text[end:]
-        parsed, tokens = _side_by_side(text), list(tokenize(right_side(text)))
-        _mark_powers(getattr(parsed, "rhs", parsed), tokens)
-        return parsed, _doubts(tokens)
-    except ModelError:
-        raise
-    except Exception as error:  # Besides its own errors, formulaic lets Python's through.
-        reason = str(error).partition("\n")[0]
-        raise ModelError(f"Cannot read the formula {formula!r}: {reason}") from error
-
-
-def _side_by_side(text: str) -> Any:
-    """Parse each side by itself: given both, formulaic runs the code on the left as it parses."""
-    operators = [each for each in tokenize(text) if each.kind.value == "operator"]
-    tildes = [each.source_start for each in operators for sign in each.token if sign == "~"]
-    if len(tildes) > 1:
-        raise ValueError("it has more than one '~'.")
-    if not tildes or not (left := text[: text.index("~", tildes[0])]).strip():
-        return formulaic.Formula(text)
-    return formulaic.Formula(lhs=left, rhs=formulaic.Formula(text[len(left) + 1 :]))
-
-
-def _with_computed_response(text: str) -> str:
-    """Put arithmetic left of ~ inside I(), as R reads it. A plus there separates responses."""
-    left = text[: len(text) - len(right_side(text))].removesuffix("~").strip()
-    if listed := re.fullmatch(r"cbind\((.*)\)", left):
-        return f"{' + '.join(listed[1].split(','))} ~{right_side(text)}"
-    depth, outermost, everywhere = 0, "", ""
-    for token in tokenize(left):
-        depth += {"(": 1, ")": -1}.get(token.token, 0)
-        if token.kind.value == "operator":
-            everywhere += token.token
-            outermost += token.token * (depth == 0)
-    if not set(everywhere) & set("-*/^"):
-        return text
-    if "+" in outermost:
+        left, right = Parser(text).sides()
+        responses = None if left is None else left_side(text, left)
+        algebra, parts, bars = Algebra(text, has_intercept=True), [], []
+        for sign, node in summands(right) if right else ():
+            if sign == "+" and (bar := _bar(node, algebra.typed)):
+                bars.append(bar)
+            else:
+                parts.append((sign, node))
+        typed = " ".join(f"{sign} {algebra.typed(node)}" for sign, node in parts)
+        mean = algebra.side(parts, typed.removeprefix("+ ") or "1")
+    except RecursionError:
         raise ModelError(
-            f"Left of '~', a plus separates responses, so {left!r} could mean two things. Put "
-            f"the arithmetic of each response inside I(), as in I({left})."
-        )
-    return f"I({left}) ~{right_side(text)}"
+            f"The formula {shown(text)} has a term that is too long or too deeply nested.",
+            "Add that term to the table as a column.",
+        ) from None
+    return Formula(text, responses, mean, bars, (left, right))
 
 
-def _mark_powers(terms: Any, tokens: list[Any]) -> None:
-    """Note each factor that is raised to a power, which leaves it as it is."""
-    for before, operator, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        is_factor = before.kind.value in ("name", "python")
-        if is_factor and operator.token in ("^", "**") and after.token != "1":
-            raised = sanitize_python_code(before.token) if before.kind.value == "python" else None
-            for factor in (each for term in terms for each in getattr(term, "factors", ())):
-                if factor.expr == (raised or before.token):
-                    factor.metadata[POWER] = before.token + operator.token + after.token
-
-
-def _doubts(tokens: list[Any]) -> list[str]:
-    texts, doubts = [each.token for each in tokens], []
-    for operator, after in itertools.pairwise(tokens):
-        name = after.token
-        is_factor = after.kind.value in ("name", "python")
-        if is_factor and texts.count(name) == 1 and operator.token == "-":
-            doubts.append(
-                f"'- {name}' removes a term that is not there. To subtract, put the arithmetic "
-                f"inside I(), as in I(x - {name})."
+def left_side(text: str, node: ast.expr) -> Side:
+    """Read the responses. A plus or ``cbind`` separates them, and other arithmetic is computed."""
+    algebra, parts = Algebra(text, has_intercept=False), summands(node)
+    typed = algebra.typed(node)
+    if isinstance(node, ast.Call) and called(node) == "cbind":
+        if node.keywords:
+            raise ModelError(f"In {shown(typed)}, leave out the names: each response has its own.")
+        parts = [("+", _response(each)) for each in node.args]
+    elif _is_arithmetic(node):
+        if any(sign == "+" for sign, _ in parts[1:]):
+            raise ModelError(
+                f"Left of '~', a plus separates responses, so {shown(typed)} could mean two "
+                "things.",
+                f"Put the arithmetic of each response inside I(), as in I({typed[:200]}).",
             )
-        if texts.count(name) == 1 and operator.token == "in":
-            doubts.append(
-                f"'%in% {name}' also adds the term {name}, which R's does not. To leave it out, "
-                "write ':' for '%in%'."
-            )
-    return doubts
+        parts = [("+", call("I", computed(node)))]
+    return algebra.side(parts, typed)
+
+
+def _response(code: ast.expr) -> ast.expr:
+    return code if isinstance(code, ast.Name | ast.Call | ast.Subscript) else call("I", code)
+
+
+def _is_arithmetic(node: ast.expr) -> bool:
+    """Whether it has an operator, outside any call, that does more than list responses."""
+    pending = [node]
+    while pending:
+        if isinstance(each := pending.pop(), Operation) and each.symbol != "{":
+            if each.symbol not in ("+", ":", "(", "["):
+                return True
+            pending += each.operands
+    return False
+
+
+def _bar(node: ast.expr, typed: Callable[[ast.expr], str]) -> Bar | None:
+    match node:
+        case Operation("(", [Operation("|" | "||" as bar, [effects, groups])]):
+            return Bar(typed(node), "", [], typed(effects), groups, bar == "||")
+        case ast.Call(ast.Name(name), [*times, ast.BinOp(time, ast.BitOr(), groups)], []) if (
+            name in STRUCTURES
+        ):
+            return Bar(typed(node), name, [*times, time], "", groups)
+    return None
+
+
+def _mentions(tree: ast.expr) -> Iterator[Mention]:
+    forms: dict[ast.AST, str] = {}
+    for node in ast.walk(tree):  # Parents come before their children.
+        if isinstance(node, ast.Call):
+            forms |= dict.fromkeys([*node.args[1:], *(x.value for x in node.keywords)], "argument")
+            forms |= dict.fromkeys(node.args[:1], "Q") if called(node) == "Q" else {}
+            forms[node.func] = "called"
+        start, end = getattr(node, "col_offset", 0), getattr(node, "end_col_offset", 0)
+        if isinstance(node, ast.Name) and end:
+            is_quoted = end - start == len(node.id.strip("`")) + 2
+            form = "`" if is_quoted else forms.get(node, "bare")
+            yield Mention(start, end, node.id.strip("`"), form)
+        elif isinstance(node, ast.Constant) and forms.get(node) == "Q":
+            yield Mention(start, end, str(node.value), "Q")
+
+
+def _spliced(text: str, changes: dict[Mention, str]) -> str:
+    pieces, at = [], 0
+    for mention in sorted(changes):
+        pieces += [text[at : mention.start], changes[mention]]
+        at = mention.end
+    return "".join([*pieces, text[at:]])
+
+
+def split_formula(text: str) -> list[Any]:
+    """The responses, in the form that `simulate` still reads."""
+    left, view = read_formula(text).responses, types.SimpleNamespace
+    kinds = {name: view(value="python" if code else "lookup") for name, code in left.code.items()}
+    return [[view(factors=[view(expr=name, eval_method=kind) for name, kind in kinds.items()])]]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.formula.factor import Factor, learn_factor
+from longcov._data.formula.guards import USUAL
 from longcov._data.formula.terms import Terms
 from longcov._data.table import as_numbers
 from longcov._errors import ModelError
@@ -38,7 +39,7 @@ def build_responses(
     """Return the recipe and the values of the responses: (rows, responses)."""
     table, factors, values = _table({name: columns[name] for name in terms.columns}), {}, {}
     for text, expression in terms.expressions.items():
-        factors[text], values[text] = learn_factor(expression, table, rows)
+        factors[text], values[text] = learn_factor(expression, table, rows, USUAL)
     for term in terms.terms:
         if not term.factors or any(values[text].shape != (rows, 1) for text in term.factors):
             raise ModelError(

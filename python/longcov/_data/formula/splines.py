@@ -1,15 +1,19 @@
-"""The splines of R's package ``splines``."""
+"""Functions that make several columns of one: polynomials, and the splines of R and formulaic."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import basis_spline
+from formulaic.transforms import TRANSFORMS, basis_spline
 
+from longcov._data.formula.guards import size_of
 from longcov._data.formula.state import State, stateful
 from longcov._errors import warn
 from longcov._types import Floats
+
+_HIGHEST_DEGREE = 30
 
 
 def _quantile_knots(x: Floats, count: int, low: float, high: float) -> Floats:
@@ -62,6 +66,8 @@ def b_spline(
 ) -> Any:
     """Call formulaic's ``bs`` with its arguments or R's. By default, extrapolate as R does."""
     x, intercept = np.asarray(x, dtype=float), intercept or include_intercept
+    if degree > _HIGHEST_DEGREE:
+        raise ValueError(f"its degree may be at most {_HIGHEST_DEGREE}")
     if Boundary_knots is not None:
         lower_bound, upper_bound = sorted(Boundary_knots)
     low = _state.get("lower_bound", np.nanmin(x) if lower_bound is None else lower_bound)
@@ -77,3 +83,16 @@ def b_spline(
     knots = None if knots is None else np.sort(np.atleast_1d(knots))
     extrapolation = extrapolation or "raise"
     return basis_spline(x, df, knots, degree, intercept, low, high, extrapolation, _state=_state)
+
+
+BASES: dict[str, Callable[..., Any]] = {"ns": natural_spline, "bs": b_spline}
+BASES |= {name: TRANSFORMS[name] for name in ("poly", "cr", "cs", "cc")}
+
+
+def least_width(
+    x: Any, df: Any = None, knots: Any = None, *others: Any, degree: Any = None, **options: Any
+) -> Any:
+    """Return at least how many columns one of `BASES` would make of these arguments."""
+    if len(getattr(x, "shape", ())) != 1 and np.ndim(np.asarray(x, dtype=float)) != 1:
+        raise ValueError("it takes one column")
+    return max(df or 1, size_of(knots) - 2, degree or 1)

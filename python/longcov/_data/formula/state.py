@@ -17,3 +17,8 @@ def stateful(function: _F) -> _F:
     """Mark a function that takes a `State` as its argument ``_state``."""
     vars(function)["__is_stateful_transform__"] = True
     return function
+
+
+def is_stateful(function: object) -> bool:
+    """Whether a function takes a `State`."""
+    return getattr(function, "__is_stateful_transform__", False) is True

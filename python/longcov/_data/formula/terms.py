@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
+import ast
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from longcov._data.formula.binding import bind_expression
-from longcov._data.formula.expression import Expression, bare_column
-from longcov._data.formula.notation import as_typed
-from longcov._data.formula.parse import POWER
-from longcov._data.formula.scope import callers_names
+from longcov._data.formula.algebra import Side, Term
+from longcov._data.formula.binding import Binder, NotPlain
+from longcov._data.formula.expression import Expression
+from longcov._data.formula.functions import FUNCTIONS
+from longcov._data.formula.parse import one_sided
+from longcov._data.formula.python import PythonBinder
+from longcov._data.formula.scope import Untrusted, callers_names
 from longcov._data.table import column
-from longcov._errors import DataError, ModelError
+from longcov._errors import DataError, first_few, option, unknown, warn
 
 #: The factors whose columns are multiplied together, each with whether it is reduced by one.
 Block: TypeAlias = tuple[tuple[str, bool], ...]
-
-
-class Term(NamedTuple):
-    """A product of factors, named by their text, and of a number."""
-
-    name: str
-    factors: tuple[str, ...]
-    scale: float
-
-    @property
-    def is_offset(self) -> bool:
-        return any(each.startswith("offset(") for each in self.factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +42,18 @@ class Terms:
         """The columns that are the caller's own arrays, and not the table's."""
         return {k: v for each in self.expressions.values() for k, v in each.outside.items()}
 
+    @cached_property
+    def gaps(self) -> dict[str, str]:
+        """The columns that say where another is missing, such as ``is.na(x)``, and that other."""
+        return {k: v for each in self.expressions.values() for k, v in each.gaps.items()}
+
     def __str__(self) -> str:
         return " + ".join(term.name if term.factors else "1" for term in self.terms)
 
     def read(self, frame: pd.DataFrame, name: str) -> pd.Series:
         """Return one of `columns` for the rows of a table."""
+        if name in self.gaps and name not in frame.columns:
+            return column(frame, self.gaps[name]).isna().rename(name)
         if name in frame.columns or name not in self.outside:
             return column(frame, name)
         if not self.outside[name].index.equals(frame.index):
@@ -66,44 +64,73 @@ class Terms:
         return column(self.outside[name].to_frame(name), name)
 
 
-def bind_terms(parsed: Any, frame: pd.DataFrame, scope: Mapping[str, Any] | None = None) -> Terms:
-    """Resolve formulaic's terms to columns, and to names in `scope` or else the caller's."""
-    terms, expressions = [], dict[str, Expression]()
-    for term in parsed:
-        names, scale = [], 1.0
-        for factor in term.factors:
-            text, method = factor.expr, factor.eval_method.value
-            if method == "literal":
-                scale *= float(text)
-                continue
-            names.append(text)
-            if method == "lookup":
-                expressions.setdefault(text, bare_column(text))
-            elif text not in expressions:
-                scope = callers_names() if scope is None else scope
-                expressions[text] = bind_expression(text, frame, scope)
-            if POWER in factor.metadata:
-                expressions[text].power = factor.metadata[POWER]
-        terms.append(Term(as_typed(str(term)) if names else "Intercept", tuple(names), scale))
-        if terms[-1].is_offset and len(names) > 1:
-            raise ModelError(f"An offset has no coefficient, so {str(term)!r} cannot be a term.")
-    return Terms(terms, expressions)
+def bind_terms(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None = None) -> Terms:
+    """Resolve a side's names to columns, and to names in `scope` or else the caller's."""
+    expressions = {}
+    for name, code in side.code.items():
+        if code is None:
+            expressions[name] = Expression(name)
+        else:
+            scope = callers_names() if scope is None else scope
+            expressions[name] = _bound(name, code, frame, scope)
+        expressions[name].power = side.powers.get(name)
+    terms = Terms(side.terms, expressions)
+    known = {*terms.outside, *terms.gaps}
+    if len(absent := [x for x in terms.columns if x not in frame.columns and x not in known]) > 1:
+        raise DataError(
+            unknown("column", absent[0], frame.columns),
+            f"Nor has the table {first_few(absent[1:])}. If these are parameters: the mean must be "
+            "linear in its coefficients, which a formula leaves out.",
+        )
+    for doubt in side.doubts:
+        warn(f"In {side.text!r}, {doubt}")
+    return terms
 
 
-def full_rank_blocks(terms: Sequence[Term], spanning: set[str]) -> list[list[Block]]:
-    """Return each term's blocks, coded as patsy and formulaic code them.
+def _bound(name: str, code: ast.expr, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Expression:
+    """Bind a factor as a plain one if it is, and else as Python if that is allowed."""
+    is_trusted = not isinstance(scope, Untrusted)
+    try:
+        plain = Binder(frame.columns, scope).expression(name, code)
+        lengths = (len(each) for each in plain.scope.values() if hasattr(each, "__len__"))
+        if not is_trusted or len(frame) not in lengths:  # Else it may need lining up with the rows.
+            return plain
+    except NotPlain:
+        if not is_trusted:
+            raise DataError(
+                f"Its formula holds {name[:200]!r}, which is code and could do anything.",
+                "If you trust where the file came from, pass " + option("trusted", True) + ".",
+            ) from None
+    found = PythonBinder(frame, scope).expression(name, code)
+    if shadowed := [key for key, own in found.scope.items() if key in FUNCTIONS and callable(own)]:
+        others = {key: value for key, value in scope.items() if key not in shadowed}
+        found.unshadowed = _bound(name, code, frame, others)
+    return found
+
+
+def own_python(formula: str) -> str | None:
+    """Return the first factor of a one-sided formula that is not plain, whatever the table."""
+    for name, code in one_sided(formula).code.items():
+        try:
+            if code is not None:
+                Binder((), {}).bind(code)
+        except NotPlain:
+            return name
+    return None
+
+
+def full_rank_blocks(terms: Sequence[Term], spanning: set[str]) -> Iterator[list[Block]]:
+    """Yield each term's blocks, coded as patsy and formulaic code them.
 
     A factor in `spanning` has a constant in its span, so it is that constant plus its reduced
     columns. A term takes the products of these pieces that no earlier term has taken.
     """
     taken: set[frozenset[tuple[str, bool]]] = set()
-    found = []
     for term in terms:
         pieces = [[(n, True), None] if n in spanning else [(n, False)] for n in term.factors]
         products = [tuple(filter(None, each)) for each in itertools.product(*pieces)]
-        found.append(_joined([each for each in products if frozenset(each) not in taken]))
+        yield _joined([each for each in products if frozenset(each) not in taken])
         taken.update(map(frozenset, products))
-    return found
 
 
 def _joined(blocks: list[Block]) -> list[Block]:
