@@ -6,8 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from longcov._call import settled
 from longcov._covariance.structure import Structure
-from longcov._data.roles import Diagonal, Roles, TimeColumns
+from longcov._data.roles import Diagonal, TimeColumns
 from longcov._estimation.fallback import first_that_converges, listed_options
 from longcov._estimation.search import check_optimizer
 from longcov._inference.sampling import with_sampling
@@ -20,9 +21,9 @@ def fit(
     formula: str,
     data: Any,
     *,
-    subject: Hashable,
-    time: TimeColumns,
-    cov: Structure | str | Sequence[Structure | str],
+    subject: Hashable = ...,
+    time: TimeColumns = None,
+    cov: Structure | str | Sequence[Structure | str] | None = None,
     method: str = "reml",
     group: Hashable | None = None,
     weights: Hashable | None = None,
@@ -44,17 +45,20 @@ def fit(
     Parameters
     ----------
     formula : str
-        The mean, such as ``"y ~ arm * visit"``; ``"a + b ~ ..."`` has two responses. A formula is
-        Python code, so never take one from a source that you do not trust.
+        The mean, such as ``"y ~ arm * visit"``; ``"a + b ~ ..."`` has two responses. A term of
+        mmrm's or lme4's, such as ``us(visit | id)`` or ``(1 + t | id)``, stands for the arguments
+        that it names. A formula may hold Python code, so never take one that you do not trust.
     data : table
         A pandas, Polars, Arrow or Dask table with a row per measurement. It is not changed.
     subject : str
-        The column that identifies subjects.
+        The column that identifies subjects; or None, if the table is a single series.
     time : str or list of str
         The column of times, dates or visit labels; or several coordinates, for a distance model.
+        It may be left out if the structure does not depend on time.
     cov : structure or str, or a list of them
         Σ and τ², such as ``AD(1)`` or ``CAR1(nugget=True)``, or a name such as SAS's ``"un"``.
         Of a list, the first that converges is used, and the summary says why the others were not.
+        With random effects, or one row for each subject, the default is ``Independent()``.
     method : {"reml", "ml"}, default "reml"
         The likelihood to maximise.
     group : str, optional
@@ -104,9 +108,10 @@ def fit(
     >>> print(f"{result.theta['rho']:.3f}")
     0.948
     """
+    roles = subject, time, group, weights, random, cluster, cluster_random
+    formula, cov, named = settled(formula, [data], cov, *roles)
     plan = listed_options(cov, method, fixed, start, threads)
     plan, optimizer = [with_sampling(each, ddf, vcov) for each in plan], check_optimizer(optimizer)
-    roles = Roles(subject, time, group, weights, random, cluster, cluster_random)
-    estimate = first_that_converges(plan, partial(posed, formula, data, roles), optimizer)
+    estimate = first_that_converges(plan, partial(posed, formula, data, named), optimizer)
     warn_of_trouble(estimate)
     return Fit(estimate)

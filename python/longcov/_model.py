@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._call import settled
 from longcov._covariance.structure import Structure
 from longcov._dask.passes import pose_on_cluster
 from longcov._dask.remote import is_dask_frame
@@ -66,9 +67,9 @@ class Model:
         formula: str,
         data: Any,
         *,
-        subject: Hashable,
-        time: TimeColumns,
-        cov: Structure | str,
+        subject: Hashable = ...,
+        time: TimeColumns = None,
+        cov: Structure | str | None = None,
         method: str = "reml",
         group: Hashable | None = None,
         weights: Hashable | None = None,
@@ -82,10 +83,11 @@ class Model:
         ddf: str | None = None,
         vcov: str | None = None,
     ) -> None:
+        roles = subject, time, group, weights, random, cluster, cluster_random
+        formula, cov, named = settled(formula, [data], cov, *roles)
         options = with_sampling(Options.checked(cov, method, fixed, start, threads), ddf, vcov)
         self._optimizer = check_optimizer(optimizer)
-        roles = Roles(subject, time, group, weights, random, cluster, cluster_random)
-        self._problem = posed(formula, data, roles, options)
+        self._problem = posed(formula, data, named, options)
 
     @classmethod
     def from_arrays(

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._call import settled
 from longcov._covariance.binding import bind_structure, lay_out
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
-from longcov._data.formula.parse import split_formula
+from longcov._data.formula.parse import read_formula
 from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
-from longcov._data.roles import Diagonal, Roles, TimeColumns
+from longcov._data.roles import Diagonal, TimeColumns
 from longcov._data.table import as_frame
 from longcov._errors import ModelError, first_few
 from longcov._likelihood.arguments import coefficients
@@ -31,9 +32,9 @@ def simulate(
     formula: str,
     data: Any,
     *,
-    subject: Hashable,
-    time: TimeColumns,
-    cov: Structure | str,
+    subject: Hashable = ...,
+    time: TimeColumns = None,
+    cov: Structure | str | None = None,
     theta: Mapping[str, float],
     beta: Any = None,
     group: Hashable | None = None,
@@ -71,15 +72,18 @@ def simulate(
     ...             theta={"sigma2": 4, "rho": 0.9}, beta=[10, 0.5], seed=1).shape
     (4, 3)
     """
-    structure, rng, table = as_structure(cov), generator(seed), as_frame(data).copy()
-    factors = [factor for term in split_formula(formula)[0] for factor in term.factors]
-    if any(factor.eval_method.value != "lookup" for factor in factors):
+    table, given = (
+        as_frame(data).copy(),
+        (subject, time, group, weights, random, cluster, cluster_random),
+    )
+    formula, cov, roles = settled(formula, [table], cov, *given)
+    structure, rng, left = as_structure(cov), generator(seed), read_formula(formula).responses
+    if any(left.code.values()) or any(len(term.product) > 1 for term in left.terms):
         raise ModelError("To simulate, the left side of the formula must be plain column names.")
     # Laying out a covariance takes starting values from the response, so give it any that varies.
-    names = [factor.expr for factor in factors]
+    names = list(left.code)
     table[names] = np.random.default_rng(0).standard_normal((len(table), len(names)))
-    roles = Roles(subject, time, group, weights, random, cluster, cluster_random, structure.columns)
-    panel = prepare(formula, table, roles)
+    panel = prepare(formula, table, replace(roles, covariates=structure.columns))
     read = {*roles.identifiers, *roles.times, *panel.covariates}
     read.update(*(each.terms.columns for each in panel.readings.values()))
     if taken := [name for name in names if name in read]:

@@ -278,7 +278,7 @@ def test_compare(run):
     ("line", "message", "status"),
     [
         ("", "required", 2),
-        ("fit race.csv --cov un", "required: --formula, --time", 2),
+        ("fit race.csv --cov un", "required: --formula", 2),
         (FIT.replace("--subject runner", ""), "--subject", 2),
         (f"{FIT} --ddf kenward", "Did you mean 'kenward-roger'", 2),
         (f"{FIT} --fixed rho", "NAME=NUMBER", 2),

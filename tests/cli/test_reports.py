@@ -62,10 +62,14 @@ def test_compare_takes_clusters_and_variances(run):
     assert sorted(each["parameters"] for each in rows.json) == [3, 5]
 
 
-def test_the_advice_on_a_term_with_bars_works(run):
-    line = "fit table.csv --formula 'y ~ t{}' --subject id --time t --cov simple "
-    advice = run(line.format(" + (1 + x || id)")).err.partition("pass ")[2].rstrip(".\n")
-    assert "random uncorrelated Intercept + x" in run(line.format("") + advice).out
+def test_a_term_with_a_bar_stands_for_flags(run):
+    assert (
+        "random uncorrelated Intercept + x"
+        in run("fit table.csv --formula 'y ~ t + (x || ID)'").out
+    )
+    by_flags = run("fit table.csv --formula 'y ~ t' --subject id --time t --cov ar1 --json")
+    assert run("fit table.csv --formula 'y ~ t + ar1(T | id)' --json").json == by_flags.json
+    assert "stands for --cov ar1" in run("fit table.csv --formula 'y ~ ar1(t | id)' --cov cs").err
 
 
 def test_the_first_structure_that_converges(run):

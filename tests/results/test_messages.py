@@ -25,8 +25,8 @@ def test_a_search_that_starts_at_the_maximum_is_no_closed_form():
 
 
 def test_no_time_is_not_looked_for_in_the_index():
-    with pytest.raises((lc.DataError, lc.ModelError), match="time") as caught:
-        fit("y ~ arm", time=None)
+    with pytest.raises((lc.DataError, lc.ModelError), match="depends on time") as caught:
+        fit("y ~ arm", time=None, cov="ar1")
     assert "reset_index" not in str(caught.value)
 
 

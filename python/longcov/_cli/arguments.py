@@ -74,14 +74,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace | str:
 
 
 def _check_model(options: argparse.Namespace) -> None:
+    options.cov = options.cov or []
     if options.file is None:
         if len(options.cov) < 2 or not os.path.exists(os.path.expanduser(options.cov[-1])):
             hint = f"See: longcov {options.command} -h"
             raise UsageError(f"The following arguments are required: FILE. {hint}")
         options.file = options.cov.pop()
     options.cov = [each[1:-1] if re.fullmatch("'.*'", each) else each for each in options.cov]
-    if options.subject is None and not options.wide:
-        raise UsageError("Name the column of subjects with --subject.")
+    if options.time is None and options.wide:
+        raise UsageError("--wide needs --time, to name the column of visits that it makes.")
     if options.times and not options.wide:
         raise UsageError("--times goes with --wide. To order visit labels, use --visits.")
 
@@ -108,7 +109,7 @@ def _parser() -> _Parser:
     saving = "for longcov report; the file holds the subjects' data"
 
     fit = command("fit", "fit a model to a file, and print its summary", usage("--cov C [C ...]"))
-    groups.add_fitting(groups.add_model(fit, required=True, help=_FIRST))
+    groups.add_fitting(groups.add_model(fit, help=_FIRST))
     groups.add_tables(fit)
     output = groups.add_output(fit, _PICTURES)
     output.add_argument("--save", metavar="OUT.longcov", help=f"save the fit, {saving}")
@@ -129,7 +130,7 @@ def _parser() -> _Parser:
 
     purpose = "impute a trial's missing responses, and estimate the treatment effects"
     impute = command("impute", purpose, usage("--arm A --reference R --events E"))
-    groups.add_model(impute, default=["un"], help=f"{_FIRST}; by default, un")
+    groups.add_model(impute, help=f"{_FIRST}; by default, un")
     groups.add_imputation(impute)
     add = groups.add_output(impute, "missing visits, effects and the tipping point").add_argument
     add("--completed", metavar="OUT.csv", help="write the data with their gaps filled")

@@ -54,7 +54,7 @@ def run_fit(options: Namespace) -> Output:
     """Fit one model."""
     structures = list(map(as_structure, options.cov))
     arguments = fit_arguments(options, structures)
-    result = fit(cov=structures, ddf=options.ddf, vcov=options.vcov, **arguments)
+    result = fit(cov=structures or None, ddf=options.ddf, vcov=options.vcov, **arguments)
     return report(result, options)
 
 

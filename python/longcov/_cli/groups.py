@@ -27,12 +27,12 @@ def add_model(parser: ArgumentParser, **cov: Any) -> Any:
         "--formula",
         required=True,
         metavar="F",
-        help='the mean, such as "y ~ arm * visit"; it is Python code, so use only one you trust',
+        help='the mean, such as "y ~ arm * visit", perhaps with a term such as us(visit | id) or '
+        "(1 | id) in place of flags; it may hold Python code, so use only one you trust",
     )
     add("--subject", metavar="S", help="the column that identifies subjects")
     add(
         "--time",
-        required=True,
         metavar="T",
         help="the column of times, dates or visit labels; or coordinates, as x,y",
     )

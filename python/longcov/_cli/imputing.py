@@ -47,7 +47,7 @@ def run_impute(options: Namespace) -> Output:
     results, effects, grids = {}, {}, {}
     for name, strategy in _strategies(typed, arguments["events"]).items():
         chosen = strategy if options.strategy else None
-        results[name] = imputed = impute(cov=structures, strategy=chosen, **arguments)
+        results[name] = imputed = impute(cov=structures or None, strategy=chosen, **arguments)
         effects[name] = imputed.ancova(terms, delta=delta, **test, **given(options, "level"))
         if options.tipping:
             alpha = round(1 - (options.level or 0.95), 12)

@@ -19,6 +19,7 @@ from longcov._cli.flags import listed
 from longcov._cli.names import Spellings, find, fold
 from longcov._cli.selection import select_rows
 from longcov._covariance.structure import Structure
+from longcov._data.formula.grouping import arguments_of
 from longcov._data.formula.parse import read_formula
 from longcov._data.readers import FITTED, ModelMatrix
 from longcov._data.reshape import is_like, to_long
@@ -62,18 +63,28 @@ def prepared(options: Namespace, structures: Sequence[Structure]) -> Prepared:
                 reader.name
             )
     arguments: dict[str, Any] = {"formula": spellings.formula(options.formula)}
-    named = {"subject": "subject"} | {k: v for k, v in vars(options).items() if v is not None}
+    named = {"subject": "subject"} if options.wide else {}
+    named |= {k: v for k, v in vars(options).items() if v is not None}
     arguments |= {role: _effects(named[role], spellings) for role in _EFFECTS if role in named}
     arguments |= {role: spellings.column(named[role]) for role in _COLUMNS if role in named}
-    times = [spellings.column(name) for name in _one_or_list(options.time, table)]
+    if options.time is not None:
+        arguments["time"] = list(map(spellings.column, _one_or_list(options.time, table)))
     if "ancova" in named:
         spellings.formula(named["ancova"])
     if "strata" in named:
         arguments["strata"] = list(map(spellings.column, named["strata"]))
     table = table.rename(columns=spellings.renamed)
+    if bars := read_formula(arguments["formula"]).bars:
+        implied = arguments_of(bars, arguments.get("cluster"), lambda _: [table])
+        arguments = {k: v for k, v in implied.items() if k in ("subject", "time")} | arguments
+    if "subject" not in arguments:
+        raise UsageError("Name the column of subjects with --subject.")
+    if "time" not in arguments and (options.visits or options.command == "impute"):
+        raise UsageError("Name the column of visits with --time.")
     if options.visits:
-        table[times[0]] = _in_order(column(table, times[0]), options.visits)
-    arguments |= {"data": table, "time": times, "method": options.method}
+        visit = arguments["time"][0]
+        table[visit] = _in_order(column(table, visit), options.visits)
+    arguments |= {"data": table, "method": options.method}
     return Prepared(arguments | {"threads": options.threads}, spellings, left_out)
 
 
@@ -98,7 +109,7 @@ def _named_in(options: Namespace, conditions: list[Condition], cells: list[str])
     spellings.formula(options.formula)
     for text in filter(None, map(vars(options).get, _EFFECTS)):
         _effects(text, spellings)
-    typed = [*map(vars(options).get, _COLUMNS), options.time, *listed(options.time)]
+    typed = [*map(vars(options).get, _COLUMNS), options.time, *listed(options.time or "")]
     typed += [name for each in conditions for name in columns_of(each)]
     found = names & {*spellings.renamed, *(fold(name) for name in typed if name)}
     for name, wanted in _measures(options).items():

@@ -16,6 +16,7 @@ from longcov._data.panel import Panel
 from longcov._data.prepare import BoundModel
 from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
+from longcov._data.table import NO_COLUMN
 from longcov._errors import ModelError, warn
 from longcov._likelihood.problem import Options, Problem, pose
 
@@ -30,7 +31,9 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
         )
     model = BoundModel.of(formula, roles, empty)
     formula, read = model.formula, (model.gaps.get(name, name) for name in model.columns(empty))
-    names = [name for name in dict.fromkeys(read) if name in empty.columns]
+    names = list(dict.fromkeys(read))
+    if NO_COLUMN in names:
+        data = data.assign(**{NO_COLUMN: 0})
     scope = caller_scope([formula, *roles.formulas], empty.columns)
     request = Request(formula, roles, scope)
 

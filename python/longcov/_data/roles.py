@@ -53,6 +53,11 @@ class Roles:
     covariates: tuple[Reader, ...] = ()
 
     def __post_init__(self) -> None:
+        if self.subject is None:
+            raise ModelError(
+                option("subject") + " must name a column here.",
+                "For a single series, add one that is the same in every row.",
+            )
         if self.time is None or not self.times:
             raise ModelError(
                 "time must name at least one column.",

@@ -19,6 +19,8 @@ from longcov._types import Flags, Floats
 EXACT_IN_FLOAT = 2**53
 #: Under this key, a table's attrs list the columns whose levels are in no order of their own.
 UNORDERED = "longcov: levels in order of appearance"
+#: Stands for a subject or a time that the model does without. It is the same in every row.
+NO_COLUMN = "(none)"
 # No number starts with such a letter, not even "inf".
 _WORD = re.compile("[A-HJ-Za-hj-z]")
 _TEXT = pd.Index([""]).dtype
@@ -100,7 +102,10 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     if not isinstance(name, Hashable):
         raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
     if name not in frame.columns:
-        hint = " It is in the index: call reset_index()." if name in frame.index.names else ""
+        if name == NO_COLUMN:
+            return pd.Series(np.zeros(len(frame), dtype=int), name=name)
+        is_index = name is not None and name in frame.index.names
+        hint = " It is in the index: call reset_index()." * is_index
         raise DataError(unknown("column", name, frame.columns) + hint)
     values = frame[name]
     if values.ndim > 1:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._call import settled
 from longcov._covariance.structure import Structure
-from longcov._data.formula.grouping import refuse_bars
 from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.formula.scope import caller_scope
 from longcov._data.formula.terms import Terms, bind_terms
@@ -36,9 +36,9 @@ def fit_many(
     formula: str,
     data: Any,
     *,
-    subject: Hashable,
-    time: TimeColumns,
-    cov: Structure | str,
+    subject: Hashable = ...,
+    time: TimeColumns = None,
+    cov: Structure | str | None = None,
     responses: Iterable[Hashable] | None = None,
     by: Hashable | None = None,
     method: str = "reml",
@@ -91,18 +91,21 @@ def fit_many(
     ConvergenceWarning
         If any fit failed or did not converge.
     """
+    tables, given = (
+        _data_sets(data, by),
+        (subject, time, group, weights, random, cluster, cluster_random),
+    )
+    formula, cov, roles = settled(
+        formula, [data] if tables is None else [*tables.values()], cov, *given
+    )
     options = Options.checked(cov, method, fixed, start, threads=1)
     work = _Work(options, check_optimizer(optimizer), Tabulator(*check_sampling(ddf, vcov)))
-    reads = options.structure.columns
-    roles = Roles(subject, time, group, weights, random, cluster, cluster_random, reads)
-    cores = threads
-    tables = _data_sets(data, by)
+    roles, cores = replace(roles, covariates=options.structure.columns), threads
     if tables is None:
         frame, in_core = as_frame(data), executor is None and work.tabulator.takes_batches
         names = [responses] if isinstance(responses, str) else responses
         names = None if names is None else list(names)
         read = read_formula(formula).spelled_out(frame.columns, names or ())
-        refuse_bars(read)
         values = _read_responses(read, frame, names)
         order, jobs, is_native = _response_jobs(
             work, read, frame, values, roles, threads if in_core else 1

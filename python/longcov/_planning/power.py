@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._call import settled
 from longcov._covariance.structure import Structure
 from longcov._data.prepare import prepare
-from longcov._data.roles import Diagonal, Roles, TimeColumns
+from longcov._data.roles import Diagonal, TimeColumns
 from longcov._errors import ConvergenceWarning, ModelError, warn
 from longcov._inference.sampling import check_sampling
 from longcov._inference.wald import Question
@@ -94,9 +95,9 @@ def power(
     formula: str,
     data: Any,
     *,
-    subject: Hashable,
-    time: TimeColumns,
-    cov: Structure | str,
+    subject: Hashable = ...,
+    time: TimeColumns = None,
+    cov: Structure | str | None = None,
     theta: Mapping[str, float],
     test: Any,
     n: int | None = None,
@@ -170,9 +171,10 @@ def power(
     if whole_number("simulations", simulations, 0) > MAX_REFITS:
         raise ModelError(f"simulations is {simulations:,}, but the limit is {MAX_REFITS:,}.")
     thread_count(threads)
+    given = subject, time, group, weights, random, cluster, cluster_random
+    formula, cov, roles = settled(formula, [data], cov, *given)
     options = Options.checked(cov, "reml", threads=1)
-    reads = options.structure.columns
-    roles = Roles(subject, time, group, weights, random, cluster, cluster_random, reads)
+    roles = replace(roles, covariates=options.structure.columns)
     plan = read_plan(prepare(formula, data, roles), options, theta, retention, test, value)
     if dropped := plan.panel.n_dropped:
         warn(f"Left out {dropped:,} of the plan's rows, which have a missing value.")

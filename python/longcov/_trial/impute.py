@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from longcov._call import settled
 from longcov._covariance.structure import Structure
-from longcov._data.formula.grouping import refuse_bars
 from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.prepare import BoundModel
 from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
-from longcov._data.table import as_frame
+from longcov._data.table import NO_COLUMN, as_frame
 from longcov._errors import DataError, ModelError, check_choice, first_few, option, warn
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.fallback import first_that_converges, listed_options
@@ -41,10 +41,10 @@ def impute(
     formula: str,
     data: Any,
     *,
-    subject: Hashable,
-    time: Hashable,
+    subject: Hashable = ...,
+    time: Hashable = None,
     arm: Hashable,
-    cov: Structure | str | Sequence[Structure | str] = "un",
+    cov: Structure | str | Sequence[Structure | str] | None = None,
     reference: Any = None,
     events: Any = None,
     strategy: str | None = None,
@@ -63,8 +63,9 @@ def impute(
     Parameters
     ----------
     formula, data, subject, time, cov, method
-        As for `fit`. The mean needs the arm, the visit and normally their interaction. A missed
-        visit needs no row, if each covariate is constant within subjects or within visits.
+        As for `fit`, but the structure is "un" by default. The mean needs the arm, the visit and
+        normally their interaction. A missed visit needs no row, if each covariate is constant
+        within subjects or within visits.
     arm : str
         The column of treatment arms.
     reference : label or dict, optional
@@ -106,6 +107,10 @@ def impute(
     Wolbers and others (2022). Standard and reference-based conditional mean imputation.
     """
     check_choice("inference", inference := str(inference).lower(), STANDARD_ERRORS)
+    if cov is None and not read_formula(formula).bars:
+        cov = "un"
+    frame = as_frame(data)
+    formula, cov, roles = settled(formula, [frame], cov, subject, time, group)
     plan, rng = listed_options(cov, method, None, None, threads), generator(seed)
     if inference in _DEFAULT_SAMPLES:
         n = whole_number(option("n"), _DEFAULT_SAMPLES[inference] if n is None else n, 2)
@@ -121,13 +126,10 @@ def impute(
     for name, is_given in (("strata", strata), ("max_failures", max_failures is not None)):
         if is_given and n is None:
             warn("The jackknife draws no samples, so it does not use " + option(name) + ".")
-    roles = Roles(subject, time, group)
-    if len(roles.times) > 1:
-        raise ModelError("Imputation needs one column of visits.")
-    frame = as_frame(data)
+    if roles.subject == NO_COLUMN or roles.time == NO_COLUMN or len(roles.times) > 1:
+        raise ModelError("Imputation needs one column of visits, and one of subjects.")
     read = read_formula(formula).spelled_out(frame.columns)
-    refuse_bars(read)
-    trial = schedule(read, frame, subject, roles.times[0], arm)
+    trial = schedule(read, frame, roles.subject, roles.times[0], arm)
     happened = read_events(trial, events, strategy)
     references = read_references(trial, reference, happened)
     resampling = Resampling(trial.subjects, None if n is None else _strata(trial, strata))

@@ -6,7 +6,6 @@ Whatever else needs to know what a formula holds, or needs it with one part chan
 from __future__ import annotations
 
 import ast
-import types
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -246,10 +245,3 @@ def _spliced(text: str, changes: dict[Mention, str]) -> str:
         pieces += [text[at : mention.start], changes[mention]]
         at = mention.end
     return "".join([*pieces, text[at:]])
-
-
-def split_formula(text: str) -> list[Any]:
-    """The responses, in the form that `simulate` still reads."""
-    left, view = read_formula(text).responses, types.SimpleNamespace
-    kinds = {name: view(value="python" if code else "lookup") for name, code in left.code.items()}
-    return [[view(factors=[view(expr=name, eval_method=kind) for name, kind in kinds.items()])]]
