@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from longcov._covariance.binding import require_enough_values
-from longcov._data.readers import FITTED
 from longcov._errors import ModelError, option
 from longcov._estimation import starts
 from longcov._estimation.estimate import Estimate, describe
-from longcov._estimation.fitted_variance import fixed_point
+from longcov._estimation.models import model_of
 from longcov._estimation.objective import Objective, Position
 from longcov._estimation.optimum import SAME, Optimum, finish
 from longcov._estimation.search import QUASI_NEWTON, check_optimizer, search
@@ -79,12 +79,10 @@ def maximise(problem: Problem, optimizer: str = "auto", near: Floats | None = No
             option("optimizer", "scoring") + f" cannot take {reason}.",
             "Use " + option("optimizer", "auto") + ".",
         )
-    if FITTED in problem.panel.sites:
-        return fixed_point(problem, lambda frozen, at: _maximise(frozen, method, at), near)
-    return _maximise(problem, method, near)
+    return model_of(problem).maximise(partial(_maximise, method), near)
 
 
-def _maximise(problem: Problem, method: str, near: Floats | None) -> Estimate:
+def _maximise(method: str, problem: Problem, near: Floats | None) -> Estimate:
     objective = Objective(problem)
     if method == "auto":
         method = "scoring" if objective.has_exact_information else QUASI_NEWTON

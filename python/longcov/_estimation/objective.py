@@ -30,9 +30,9 @@ class Position:
 class Objective:
     """Evaluates points, and counts the evaluations."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.parameterisation = problem, Parameterisation(problem)
-        own = self.parameterisation
+    def __init__(self, problem: Problem, parameterisation: Parameterisation | None = None) -> None:
+        self.problem = problem
+        self.parameterisation = own = parameterisation or Parameterisation(problem)
         self.native = problem.likelihood.objective(own.program, own.lower, own.upper)
         self.evaluations = 0
 

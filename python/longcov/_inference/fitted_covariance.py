@@ -11,7 +11,6 @@ import pandas as pd
 from longcov._covariance.cholesky import regressions
 from longcov._data.new_rows import read_design
 from longcov._data.panel import MAX_DENSE_ROWS, Panel
-from longcov._data.readers import FITTED
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._data.times import format_label
@@ -117,11 +116,8 @@ def _column_at(
     """A column of `Sites` at some times: from the table if it has it, else from the fit's rows."""
     panel = estimate.problem.panel
     reading, values = panel.readings.get(key), panel.sites[key]
-    needed = (
-        set((panel.design if key == FITTED and panel.design else reading).terms.columns)
-        if reading
-        else None
-    )
+    is_mean = values is panel.sites.mean
+    needed = reading and set((panel.design if is_mean and panel.design else reading).terms.columns)
     given = None if frame is None or needed is None or not needed <= set(frame.columns) else frame
     is_of_time = (
         needed == set(panel.axis.names) and panel.axis.numeric and len(panel.axis.names) == 1
@@ -129,7 +125,7 @@ def _column_at(
     if given is None and (needed == set() or is_of_time):
         given = panel.axis.index_of(sites.positions).to_frame()
     if reading and given is not None:
-        if key != FITTED:
+        if not is_mean:
             return reading.reader.read(reading, given)[0]
         x, offset, _ = read_design(panel, given)
         return x @ estimate.beta[:, 0] + offset

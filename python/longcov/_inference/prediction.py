@@ -12,7 +12,7 @@ Fresh error is the part of the variance that no other row shares: the nugget, or
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,12 +25,11 @@ from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._errors import DataError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
+from longcov._estimation.models import model_of
 from longcov._inference.coefficients import Coefficients
 from longcov._inference.new_subjects import with_new_subjects
 from longcov._inference.wald import t_quantile, warn_not_estimable
-from longcov._likelihood.factor import Factor
 from longcov._likelihood.histories import Histories
-from longcov._likelihood.layouts import Layouts
 from longcov._options import confidence_level
 from longcov._types import Floats, Ints
 
@@ -94,8 +93,10 @@ def _condition(
     if past is not None:
         q = past.x @ problem.basis.inverse
         values = np.hstack([q, past.y - q @ estimate.gamma])
-        if new.mean is not None:
-            past, new = _with_own_fitted(estimate, past, values[:, -1:], new, subject, cluster)
+        units = {"random": subject, "cluster_random": cluster}
+        past, new = model_of(problem).given_history(
+            estimate.stored, past, values[:, -1:], new, units
+        )
         unsound = np.logical_or.reduceat(~problem.basis.estimable(past.x), past.starts[:-1])
         result.mean[unsound[subject] & (subject >= 0)] = np.nan
     is_informed = (subject >= 0) | ((cluster >= 0) & ("cluster_random" in new))
@@ -141,22 +142,6 @@ def _read_history(
         who = first_few(ids[-1][moved].unique())
         raise DataError(f"Subject {who} has another covariance group in the history.")
     return past, subject, cluster
-
-
-def _with_own_fitted(
-    estimate: Estimate, past: Panel, residuals: Floats, new: Sites, subject: Ints, cluster: Ints
-) -> tuple[Panel, Sites]:
-    """Give the history and the new rows their fitted values, with their own random effects."""
-    mean = fitted = past.with_offset(past.y - residuals)[:, 0]
-    for _ in range(100):
-        past, before = replace(past, sites=past.sites.at_mean(fitted)), fitted
-        factor = Factor(Layouts.of(estimate.problem.covariance, past), estimate.stored)
-        effects = factor.effects(residuals)
-        fitted = mean + factor.by_row(effects)[:, 0]
-        if np.allclose(fitted, before, rtol=1e-10, atol=0):
-            break
-    added = factor.by_row(effects, new, {"random": subject, "cluster_random": cluster})
-    return past, new.at_mean(new.mean + added[:, 0])
 
 
 def _intervals(

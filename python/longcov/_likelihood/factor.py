@@ -7,7 +7,7 @@ is a pass over the rows wherever the likelihood is one. Values are (rows, column
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,7 @@ class Factor:
         shared, stored = self.by_row(drawn), covariance.without_effects(self.stored)
         pieces = [(layouts, noise)]
         if layouts.sites.mean is not None:  # Each draw's variance then follows its own effects.
-            each = (layouts.refilled(layouts.sites.at_mean(x)) for x in (mean + shared).T)
+            each = (replace(layouts, sites=layouts.sites.at_mean(x)) for x in (mean + shared).T)
             pieces = list(zip(each, noise.T[..., None], strict=True))
         coloured = [_checked(*own.native.colour(stored, x, None))[0] for own, x in pieces]
         errors = np.hstack(coloured) + shared

@@ -100,15 +100,15 @@ class Layouts:
         clusters = np.unique(cluster[order[starts[:-1]]], return_inverse=True)[1]
         return cls(covariance, sites.take(order).updated({}), starts, clusters), order
 
-    def refilled(self, sites: Sites) -> Layouts:
-        """Return them for the same rows with other columns. The tapes stay, if they read none."""
-        layouts, read = replace(self, sites=sites), list[Any](self.covariance.structure.columns)
-        if "plans" in vars(self):
-            if "random" in sites and not all(plan.lacks_effects for plan in self.plans):
-                read += ["random", "weights"]
-            if all(sites.get(key) is self.sites.get(key) for key in read):
-                vars(layouts).update(recorder=self.recorder, plans=self.plans)
-        return layouts
+    def borrow(self, other: Layouts) -> None:
+        """Take over the same rows' plans and tapes, unless those read a column that differs."""
+        if "plans" not in vars(other):
+            return
+        read = list[Any](self.covariance.structure.columns)
+        if "random" in self.sites and not all(plan.lacks_effects for plan in other.plans):
+            read += ["random", "weights"]
+        if all(self.sites.get(key) is other.sites.get(key) for key in read):
+            vars(self).update(recorder=other.recorder, plans=other.plans)
 
     def units(self, role: str) -> Ints:
         """Each subject's unit at one level of random effects."""

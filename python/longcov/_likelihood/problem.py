@@ -16,7 +16,6 @@ from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
-from longcov._data.readers import FITTED
 from longcov._errors import ModelError, about, check_choice, unknown
 from longcov._likelihood.core import core
 from longcov._likelihood.factor import Factor
@@ -173,6 +172,21 @@ class Problem:
         """Return the panel, for a purpose that needs every row in memory."""
         return self.panel
 
+    def refilled(
+        self, panel: Panel, basis: Basis | None = None, options: Options | None = None
+    ) -> Problem:
+        """Return it for the same rows, with other responses, columns or weights.
+
+        It keeps the parameters and their starts, and whatever of the layouts still holds.
+        """
+        if basis is None and (panel.x is not self.panel.x or panel.y is not self.panel.y):
+            basis = orthogonalise(panel.x, panel.y, panel.response_names)
+        problem = replace(
+            self, panel=panel, basis=basis or self.basis, options=options or self.options
+        )
+        problem.layouts.borrow(self.layouts)
+        return problem
+
     def holding(self, parameter: int, stored: float) -> Problem:
         """Return the problem with one more parameter held. It shares this one's engines."""
         held = self.held.copy()
@@ -202,10 +216,9 @@ def pose(panel: Panel, options: Options, basis: Basis | None = None) -> Problem:
     basis = basis or orthogonalise(panel.x, panel.y, panel.response_names)
     # These residuals are for starting values, so may have lost digits.
     fitted = np.einsum("ij,jk->ik", panel.x, basis.inverse @ basis.least_squares)
-    if FITTED in panel.sites:
+    if panel.sites.mean is not None:
         panel.require_one_response("A variance of the fitted mean")
-        frozen = panel.with_offset(fitted)[:, 0].copy()
-        panel = replace(panel, sites=panel.sites.updated({FITTED: frozen}))
+        panel = replace(panel, sites=panel.sites.at_mean(panel.with_offset(fitted)[:, 0]))
     residuals = panel.weighted(np.subtract(panel.y, fitted, out=fitted))
     given = {name: v for name, v in {**options.start, **options.fixed}.items() if np.isfinite(v)}
     covariance = lay_out(structure, panel, residuals, given, named)

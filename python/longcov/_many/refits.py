@@ -16,11 +16,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from longcov._data.panel import Panel
-from longcov._data.readers import FITTED
 from longcov._errors import DataError, ModelError, first_few
 from longcov._estimation import starts
 from longcov._estimation.estimate import Estimate, describe
 from longcov._estimation.maximise import maximise
+from longcov._estimation.models import model_of
 from longcov._estimation.objective import Objective
 from longcov._estimation.optimum import Optimum, near_an_edge
 from longcov._estimation.search import QUASI_NEWTON
@@ -99,7 +99,8 @@ class Refitter:
             and optimizer == "auto"
             and first.converged
             and len(problem.free) <= _MOST_COORDINATES
-            and not (problem.covariance.has_responses or is_kinked or FITTED in problem.panel.sites)
+            and model_of(problem).is_linear
+            and not (problem.covariance.has_responses or is_kinked)
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from longcov._data.panel import Panel
-from longcov._data.readers import FITTED
 from longcov._data.times import format_label
 from longcov._errors import DataError, ModelError, first_few, unknown, warn
 from longcov._inference.equations import independent_rows, read_hypothesis
@@ -74,11 +73,9 @@ def read_plan(
     panel.require_one_response("A plan")
     copies = panel.resampled(np.full(panel.unit_of_subject.max() + 1, _COPIES))
     noise = np.random.default_rng(0).standard_normal(copies.y.shape)
-    if FITTED in panel.sites:
+    if panel.sites.mean is not None:  # The noise must then leave the planned means as they are.
         noise = copies.y + 1e-3 * np.abs(copies.y).max() * noise
-        panel = replace(
-            panel, sites=panel.sites.updated({FITTED: panel.with_offset(panel.y)[:, 0]})
-        )
+        panel = replace(panel, sites=panel.sites.at_mean(panel.with_offset(panel.y)[:, 0]))
     problem = pose(replace(copies, y=noise), options)
     known = {k: v for k, v in named_numbers("theta", theta).items() if not np.isnan(v)}
     stored = problem.stored_values(known, "theta")

@@ -12,19 +12,15 @@ from longcov._covariance.parameters import Parameter
 from longcov._covariance.visits import exactly_fitted_visits, skipped_times, unattended_visits
 from longcov._data.basis import Basis
 from longcov._data.panel import Panel
-from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
 from longcov._data.times import MOST_TIMES_COUNTED, TimeAxis, format_label
 from longcov._errors import ConvergenceWarning, first_few, warn
 from longcov._estimation.estimate import Estimate
+from longcov._estimation.models import model_of
 from longcov._likelihood.problem import Counts, Problem
 from longcov._types import Flags, Floats
 
 _MOST_VISITS_LISTED = 40
-_OF_FITTED = (
-    "The variance depends on the fitted mean, so the likelihood is at a fixed point and not at a "
-    "joint maximum. Likelihood-ratio tests and criteria are approximate."
-)
 # Beyond these, six digits of a correlation say next to nothing.
 _LEAST_RATE, _MOST_RATE = 1e-5, 14.0
 # Time raised to less than this hardly changes with its unit.
@@ -104,7 +100,7 @@ def notes(estimate: Estimate) -> list[str]:
         _rounding(estimate),
         _skipped(problem),
         *(_unusual_rows(problem) if problem.in_memory else ()),
-        _OF_FITTED * (FITTED in problem.panel.sites),
+        model_of(problem).note,
         aliased_note(problem.panel, problem.basis),
     ]
     if estimate.on_boundary.any():

@@ -15,7 +15,6 @@ import numpy as np
 from longcov._covariance.cholesky import symmetric
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.domains import Decay, Domain, Logarithm
-from longcov._data.readers import FITTED
 from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.problem import Problem
@@ -36,8 +35,8 @@ def encode_estimate(estimate: Estimate) -> dict[str, Any]:
     """Describe what the search reached."""
     problem, covariance = estimate.problem, estimate.problem.covariance
     names, record, fitted = np.array(covariance.names), estimate.optimization, None
-    if FITTED in problem.panel.sites:
-        fitted = problem.panel.in_callers_order(problem.panel.sites[FITTED][:, None]).to_numpy()
+    if (mean := problem.panel.sites.mean) is not None:
+        fitted = problem.panel.in_callers_order(mean[:, None]).to_numpy()
     bases = {role: each.basis for role, each in covariance.effects.items()}
     return {
         "llf": _finite(estimate.llf),
@@ -124,9 +123,9 @@ def _scale(domain: Domain) -> str:
 def _as_it_ended(problem: Problem, saved: dict[str, Any]) -> Problem:
     """Put back what a search changes in its problem."""
     panel, covariance = problem.panel, problem.covariance
-    if FITTED in panel.sites:
+    if panel.sites.mean is not None:
         frozen = saved["fitted_for_variance"].reshape(panel.n_rows)[panel.order]
-        panel = replace(panel, sites=panel.sites.updated({FITTED: frozen}))
+        panel = replace(panel, sites=panel.sites.at_mean(frozen))
     has_state = "random" in covariance.effects and covariance.form != "dense"
     if saved["nearly_singular"] and has_state and not covariance.is_singular:
         covariance = covariance.with_effects_in_state()

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from longcov._covariance.domains import Domain
-from longcov._data.readers import FITTED
 from longcov._errors import ModelError, unknown
 from longcov._estimation.estimate import Estimate
+from longcov._estimation.models import model_of
 from longcov._inference.profile import Profile, holdable
 from longcov._options import confidence_level
 from longcov._process import progress
@@ -97,7 +97,7 @@ def likelihood_profile(
     ]
     style.headroom(ax, style.legend_on_top(ax, entries))
     style.label(ax, parameter, f"{fit.method.upper()} log-likelihood, less its maximum")
-    if FITTED in estimate.problem.panel.sites:
+    if not model_of(estimate.problem).is_linear:
         style.footnote(ax, ["Approximate, as the variance follows the fitted mean"])
     return ax
 
