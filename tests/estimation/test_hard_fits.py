@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import longcov as lc
 from cases import drawn, fit, ragged
 from dense import Dense
+from shared_files import read_data
 
 TABLE = ragged(0, 60)
 SOME = [
@@ -215,3 +216,15 @@ def test_the_profile_of_a_singular_g_does_not_depend_on_the_origin():
     )
     assert near.note.iloc[-1] == "boundary" and near.lower["random[Intercept]"] == 0
     assert far.iloc[-1, 2:4].tolist() == pytest.approx(near.iloc[-1, 2:4].tolist(), rel=1e-5)
+
+
+def test_serial_correlation_does_not_take_over_from_random_effects():
+    """nlme's lme reaches -560.570208, at a power of 0.594339."""
+    table, formula = read_data("bodyweight"), "weight ~ Time * C(Diet)"
+    model = {"subject": "Rat", "time": "Time", "random": "1 + Time"}
+    result = lc.fit(formula, table, cov=lc.CAR1(variance=lc.PowerVariance(of=lc.FITTED)), **model)
+    assert result.llf == pytest.approx(-560.570208, abs=1e-4)
+    assert result.theta["psi1"] == pytest.approx(2 * 0.594339, rel=1e-3)
+    frozen = table.assign(mean=table.groupby("Rat").weight.transform("mean"))
+    other = lc.fit(formula, frozen, cov=lc.CAR1(variance=lc.PowerVariance(of="mean")), **model)
+    assert other.theta["random[Intercept]"] > 1000

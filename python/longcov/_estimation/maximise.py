@@ -140,6 +140,7 @@ def _extra_starts(objective: Objective, first: Floats, best: Optimum) -> list[Fl
     """Points on the way to the best, which a long step may have leapt over, and scattered ones."""
     way = first + np.linspace(0, 1, 14)[1:-1, None] ** 2 * (best.point - first)
     found = starts.best_of(objective, way, 1) if not best.is_interior else []
+    found += starts.beside_effects(objective)
     cost = objective.problem.likelihood.cost * max(len(first) / 5, 1)
     count = int(min(_EXTRA_COST / cost, _MOST_EXTRA_STARTS))
     return found + list(starts.scatter(objective, first, count, 4.5) if count else [])

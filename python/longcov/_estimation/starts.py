@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 
+from longcov._covariance.binding import lay_out
 from longcov._errors import ModelError, about, option
 from longcov._estimation.objective import Objective
 from longcov._types import Floats
@@ -65,6 +66,27 @@ def scan(objective: Objective) -> Floats:
         for at, values in zip(by_name.values(), choice, strict=True):
             rows[-1][at] = values
     return own.coordinates(np.array(rows))
+
+
+def beside_effects(objective: Objective) -> list[Floats]:
+    """Return a start in which random effects, and not the structure, hold a subject together.
+
+    The usual start gives Σ the residuals' whole correlation, and from there effects can vanish.
+    """
+    problem, own = objective.problem, objective.parameterisation
+    covariance, panel = problem.covariance, problem.panel
+    if not covariance.effects or covariance.has_responses or not problem.in_memory:
+        return []
+    residuals = problem.basis.columns(panel.x, panel.y)[:, -1:]
+    means = np.add.reduceat(residuals, panel.starts[:-1]) / panel.sizes[:, None]
+    within = panel.weighted(residuals - means.repeat(panel.sizes, axis=0))
+    if not within.std() > 1e-8 * residuals.std():
+        return []
+    parameters = lay_out(covariance.structure, panel, within, {}, set()).parameters
+    stored = np.where(np.isnan(problem.held), [each.start for each in parameters], problem.held)
+    for effects in covariance.effects.values():
+        stored[effects.slots] = own.start[effects.slots]
+    return best_of(objective, own.coordinates(stored)[None], 1)
 
 
 def scatter(objective: Objective, centre: Floats, count: int, reach: float) -> Floats:
