@@ -168,3 +168,9 @@ def test_kernels_refuse_what_they_could_not_finish(sd, rho, message):
 def test_a_model_counts_the_rows_that_it_drops():
     table = GROWTH.assign(distance=GROWTH.distance.mask(GROWTH.age == 8))
     assert "81 rows; 27 dropped" in repr(lc.Model("distance ~ age", table, **ROLES, cov="cs"))
+
+
+def test_rows_in_no_data_set_are_warned_of():
+    table = GROWTH.assign(Sex=GROWTH.Sex.mask(GROWTH.index < 8))
+    with pytest.warns(UserWarning, match="Left out 8 of 108 rows, in which 'Sex' is missing"):
+        lc.fit_many("distance ~ age", table, **ROLES, cov="cs", by="Sex", threads=1)

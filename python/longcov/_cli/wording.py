@@ -14,7 +14,6 @@ _OWN_WORDS = {
     "columns": "--wide",
     "value": "--wide NAME=COLUMNS",
     "dayfirst": "--dayfirst or --monthfirst",
-    "between arguments": " ",
     "row labels": "rows of data, counted from 1",
     "order of visits": 'List them in order with --visits "first,second,...".',
     "value labels": "--codes reads their numbers",

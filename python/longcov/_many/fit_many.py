@@ -67,7 +67,8 @@ def fit_many(
         Columns to fit in turn, in place of the formula's left side, which may then be left out. If
         that is computed, as ``log(y)`` or ``y - baseline`` is, each takes the place of its ``y``.
     by : str, optional
-        A column whose every value marks a data set. Rows where it is missing are left out.
+        A column whose every value marks a data set. Rows where it is missing are left out,
+        with a warning.
     subject, time, cov, method, group, weights, random, cluster, cluster_random
         As for `fit`.
     fixed, start, optimizer
@@ -152,7 +153,9 @@ def _data_sets(data: Any, by: Hashable | None) -> dict[Any, Any] | None:
     """The tables by label, or None if `data` is a single one."""
     if by is not None:
         frame = as_frame(data)
-        return dict(iter(frame.groupby(column(frame, by).to_numpy(), observed=True)))
+        if missing := (labels := column(frame, by)).isna().sum():
+            warn(f"Left out {missing:,} of {len(frame):,} rows, in which {by!r} is missing.")
+        return dict(iter(frame.groupby(labels.to_numpy(), observed=True)))
     if isinstance(data, Mapping):
         is_table = all(
             np.ndim(each) < 2 and not isinstance(each, Mapping) for each in data.values()
