@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import longcov as lc
@@ -130,3 +132,19 @@ def test_the_middle_of_three_levels_is_tested_within_the_top():
     sites = np.tile(np.eye(5), 2)[:, 1:]  # Wards k and k + 5 make up site k.
     rows = np.column_stack([np.zeros(3), np.diff(sites, axis=0)[[0, 2, 3]]])
     assert table.F["region:site"] == pytest.approx(means.test(rows).statistic, rel=1e-5)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.integers(6, 15), st.sampled_from([0.15, 0.5]))
+def test_covariates_of_their_own_stay_at_their_mean(seed, half, share):
+    rng, ids = np.random.default_rng(seed), np.arange(2 * half).repeat(3)
+    table = pd.DataFrame(
+        {"id": ids, "arm": np.where(ids < half, "a", "b"), "week": [0, 1, 2] * 2 * half}
+    )
+    own = {"flag": 1 * (rng.random(2 * half) < share), "score": rng.integers(0, 3, 2 * half)}
+    table = table.assign(**{k: v[ids] for k, v in own.items()}, change=rng.normal(size=len(ids)))
+    result = fit("arm * C(week) + flag + score", table)
+    held = {name: values.mean() for name, values in own.items()}
+    assert result.marginal_means("arm", "week").equals(
+        result.marginal_means("arm", "week", at=held)
+    )

@@ -34,6 +34,8 @@ def code_levels(values: Any) -> tuple[Ints, pd.Index]:
 
 def match_levels(name: str, values: Any, levels: pd.Index, strict: bool = True) -> Ints:
     """Return each value's place among a fit's levels: −1 if missing, or if unseen and allowed."""
+    if isinstance(values, pd.Categorical) and values.categories.is_(levels):
+        return values.codes.astype(np.intp)
     codes, distinct = pd.factorize(values if hasattr(values, "dtype") else np.asarray(values))
     distinct = np.asarray(distinct)
     if distinct.dtype.kind in "fiu" and levels.dtype.kind == "f":

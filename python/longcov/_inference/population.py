@@ -134,8 +134,9 @@ class Population:
         covariates, labels = self.design.covariates, list(levels)
         if self.time is None or name not in covariates.labelled - covariates.ordered:
             return levels
-        codes, follows = self.columns[name].codes, np.diff(self.subject) == 0
-        if labels != sorted(labels, key=str) or not follows.any():
+        codes, follows = self.columns[name].codes, self.subject[1:] == self.subject[:-1]
+        is_visit = follows.any() and not (follows & (codes[1:] == codes[:-1])).any()
+        if not is_visit or labels != sorted(labels, key=str):
             return levels
         counts = np.bincount(codes, None, len(levels)).clip(1)
         order = np.argsort(np.bincount(codes, self.time, len(levels)) / counts, kind="stable")

@@ -24,8 +24,9 @@ from longcov._types import Flags, Floats, Ints
 _EXACT = 1e-11
 # Nearly every candidate fails on a few rows, which spares a pass over them all.
 _FIRST_ROWS = 500
-# A recipe holds by chance, unless this many more subjects' values bear it out than it has figures.
-_LEAST_EVIDENCE = 4
+# A recipe may hold by chance, unless this many more subjects bear it out than it has figures. It
+# takes more to be sure of a column with few values.
+_LEAST_EVIDENCE, _SURE, _FEW_VALUES = 4, 14, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Recipe:
     #: The column in which it is a straight line, if any, and its slope in each cell.
     covariate: Any = None
     slopes: Floats | None = None
-    #: Whether the covariate could as well have been made from this column.
+    #: Whether it may be chance, or the covariate may as well have been made from this column.
     is_ambiguous: bool = False
 
     @property
@@ -76,28 +77,32 @@ def recipes(
         shape = [len(coded[name][1]) for name in own]
         if (cells := math.prod(shape)) > len(subject):
             continue
-        cell = np.ravel_multi_index([coded[name][0] for name in own], shape)
-        is_constant, follows = _relations(some, cell[::step])
-        is_free = ~np.isin(np.arange(len(names)), [names.index(name) for name in own])
+        few = np.ravel_multi_index([coded[name][0][::step] for name in own], shape)
+        is_constant, follows = _relations(some, few)
+        is_free = np.array([name not in own for name in names])
         follows &= np.outer(is_free & is_number, is_free & is_line & ~is_constant)
         np.fill_diagonal(follows, False)
         found: list[Any] = [(j, None) for j in np.flatnonzero(is_constant & is_free)]
         for j, k in found + np.argwhere(follows & ~is_constant[:, None]).tolist():
+            cell = np.ravel_multi_index([coded[name][0] for name in own], shape)
             y = _numbers(columns[names[j]])
             x = 0 * y if k is None else _numbers(columns[names[k]])
             if (slopes := _slopes(y, x, cell, cells)) is None:
                 continue
             without = [coded[name][0] for name in own] if own[1:] else [0 * cell]
-            if not _is_borne_out(y, x, cell, without, subject, k is None and not own[1:]):
-                continue
+            evidence = _evidence(y, x, cell, without, subject, k is None and not own[1:])
             # Of two columns that give each other, the product is the one with more values.
             is_mutual = k is not None and _slopes(x, y, cell, cells) is not None
-            if (excess := len(np.unique(y)) - len(np.unique(x)) if is_mutual else 1) >= 0:
+            excess = len(np.unique(y)) - len(np.unique(x)) if is_mutual else 1
+            if evidence >= _LEAST_EVIDENCE and excess >= 0:
                 examples = np.full(cells, -1)
                 examples[cell] = np.arange(len(cell))
-                line: Any = () if k is None else (names[k], slopes, not excess)
+                covariate, line = (None, None) if k is None else (names[k], slopes)
+                is_weak = evidence < _SURE and len(np.unique(y)) <= _FEW_VALUES
                 levels = {name: coded[name][1] for name in own}
-                yield Recipe(names[j], levels, examples, columns, *line)
+                yield Recipe(
+                    names[j], levels, examples, columns, covariate, line, is_weak or not excess
+                )
 
 
 def _numbers(values: Any) -> Floats:
@@ -128,17 +133,15 @@ def _slopes(y: Floats, x: Floats, cell: Ints, cells: int) -> Floats | None:
     return slopes if ((y - slopes[cell] * x) ** 2).sum() <= _EXACT * total else None
 
 
-def _is_borne_out(
+def _evidence(
     y: Floats, x: Floats, cell: Ints, without: list[Ints], subject: Ints, is_plain: bool
-) -> bool:
-    """Whether an exact fit needs each of its factors, in cells where it is more than chance."""
-    rows = np.ones(len(y), dtype=bool)
+) -> float:
+    """Count the subjects' values that bear out an exact fit; 0 if it does not need each factor."""
+    rows, count = np.ones(len(y), dtype=bool), np.inf
     if not is_plain:
         cases = pd.DataFrame({"cell": cell, "x": x, "subject": subject}).drop_duplicates()
         by_cell = cases.groupby("cell")["x"]
         spare = by_cell.size() - by_cell.nunique().clip(upper=2)
-        if spare.sum() < _LEAST_EVIDENCE:
-            return False
-        rows = np.isin(cell, spare.index[spare > 0])
+        rows, count = np.isin(cell, spare.index[spare > 0]), spare.sum()
     simpler = (_slopes(y[rows], x[rows], each[rows], int(each.max()) + 1) for each in without)
-    return bool(np.ptp(y[rows]) > 0) and all(each is None for each in simpler)
+    return count if count and np.ptp(y[rows]) and all(each is None for each in simpler) else 0
