@@ -116,6 +116,10 @@ def test_other_programs_names_for_df_and_errors(theirs, ours):
 
 
 def test_differences_are_counted_before_they_are_made():
-    result = fit(synthetic(40), "cs", "y ~ t + arm")
+    result = fit(synthetic(40), "cs", "y ~ t + arm + id")
+    with pytest.raises(lc.ModelError, match="27,000,000,000 rows"):
+        result.marginal_means(["t", "arm", "id"], at=dict.fromkeys(["t", "arm", "id"], range(3000)))
+    with pytest.raises(lc.ModelError, match="infinite"):
+        result.marginal_means("t", at={"id": np.inf})
     with pytest.raises(lc.ModelError, match="199,990,000 differences"):
         result.pairwise("t", at={"t": np.arange(20_000)})

@@ -75,3 +75,19 @@ def test_small_strata_are_named():
     fit = lc.fit("y ~ t", table.eval("few = id < 8"), subject="id", time="t", cov="cs", group="few")
     with pytest.warns(UserWarning, match="strata of only about 8 subjects"):
         lc.bootstrap(fit, 5, seed=1)
+
+
+def test_too_few_samples_for_a_percentile_are_named():
+    imputed = lc.impute(
+        "y ~ arm * C(t)", synthetic(40, 2), **ROLES, inference="bootstrap", n=20, seed=1
+    )
+    with pytest.warns(UserWarning, match="20 samples do not reach the 0.025 quantile"):
+        imputed.ancova(percentile=True)
+    imputed.ancova(percentile=True, level=0.9)
+
+
+def test_an_arm_of_two_alike_is_no_sign_of_a_ready_made_column():
+    table = synthetic(22, 2).assign(arm=lambda rows: np.where(rows.id < 2, 2, rows.arm))
+    table.loc[table.id < 2, "x"] = 0.5
+    imputed = lc.impute("y ~ C(arm) + t + x", table, **ROLES, cov="cs")
+    assert imputed.ancova("C(arm) + x").se.notna().all()

@@ -70,6 +70,7 @@ class ReferenceGrid:
             self._values.pop(name, None)
         #: The values of each key. Means run over their combinations, the last varying fastest.
         self.labels = {key: self._values[key] for key in keys}
+        self._shape(keys)
 
     def rows(self, compared: list[str] | None = None, average: Average | None = None) -> Floats:
         """Return each mean's row of the design, and then its offset: (samples, means, columns + 1).
@@ -82,8 +83,9 @@ class ReferenceGrid:
             if compared is None or set(parents) & set(compared):
                 warn(
                     f"In the data {name!r} follows from {first_few(parents)}, but these means do "
-                    "not move it with them. If it was made from them, write that in the formula. "
-                    "If not, give its value in at=."
+                    "not move it with them. If it was made from them, write that in the formula."
+                    + " If not, give its value in at=."
+                    * (not self._population.arms)
                 )
         if self._weighting == "counterfactual":
             return average(self._each_row) if average else self._each_row.mean(0, keepdims=True)
@@ -158,8 +160,10 @@ class ReferenceGrid:
         if name in at:
             values = list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
             given = column(pd.DataFrame({name: values}), name)
-            if not len(given) or given.isna().any():
-                raise ModelError(f"at[{name!r}] needs at least one value, and none missing.")
+            if not len(given) or (given.isna() | given.isin([np.inf, -np.inf])).any():
+                raise ModelError(
+                    f"at[{name!r}] needs at least one value, and none missing or infinite."
+                )
             if name in self._levels:
                 return self._levels[name][match_levels(name, given, self._levels[name])].unique()
             if given.dtype.kind in "mM":
@@ -177,6 +181,15 @@ class ReferenceGrid:
             )
         return distinct
 
+    def _shape(self, varied: list[str]) -> list[int]:
+        """The number of values of each variable, unless their combinations are too many."""
+        shape = [len(self._values[name]) for name in varied]
+        if (cells := math.prod(shape)) * len(self._design.names) > _MOST_CELLS:
+            raise ModelError(
+                f"These means would need a grid of {cells:,} rows. Narrow it with at=."
+            )
+        return shape
+
     def _matrix(
         self, varied: list[str], held: Mapping[str, Any], samples: int, terms: list[Term]
     ) -> Floats:
@@ -184,11 +197,7 @@ class ReferenceGrid:
 
         `held` has some other variables' value in each sample.
         """
-        design, shape = self._design, [len(self._values[name]) for name in varied]
-        if math.prod(shape) * len(design.names) > _MOST_CELLS:
-            raise ModelError(
-                f"These means would need a grid of {math.prod(shape):,} rows. Narrow it with at=."
-            )
+        design, shape = self._design, self._shape(varied)
         sample, *each = np.indices([samples, *shape]).reshape(1 + len(shape), -1)
         places, cells = dict(zip(varied, each, strict=True)), len(sample)
 

@@ -17,7 +17,7 @@ from longcov._data.formula.terms import bind_terms
 from longcov._data.levels import code_levels
 from longcov._data.prepare import evaluate_response
 from longcov._data.table import require_finite
-from longcov._errors import DataError, ModelError, check_choice, first_few, warn
+from longcov._errors import DataError, ModelError, check_choice, first_few, option, warn
 from longcov._inference.coefficients import Coefficients, by_resampling, by_rubins_rules
 from longcov._inference.population import Population
 from longcov._inference.reference_grid import WEIGHTS, ReferenceGrid
@@ -59,6 +59,11 @@ class ArmMeans:
             raise ModelError("Percentile limits need inference='bootstrap'.")
         ranks = np.arange(1, len(self._samples) + 1) / (len(self._samples) + 1)
         tail = (1 - question.level) / (1 if question.side else 2)
+        if tail < ranks[0]:
+            warn(
+                f"{len(ranks)} samples do not reach the {tail:.3g} quantile, so the percentile "
+                "limits are too narrow. Raise " + option("n") + "."
+            )
         for row, contrast in zip(table, contrasts, strict=True):
             ranked = np.sort(self._samples @ contrast)
             # Beyond the samples, all that is known is that p is at most that of the nearest.

@@ -98,11 +98,11 @@ class Schedule:
         """Yield the columns that vary in some arm, and are constant in one too large for chance."""
         for name in names:
             codes = code_levels(column(self.table, name))[0].reshape(self.y.shape)
-            arms = [codes[self.arm_of == j] for j in range(len(self.arms))]
-            for value, size in ((own[0, 0], len(own)) for own in arms if not np.ptp(own)):
-                if any(
-                    np.ptp(own) and (own == value).all(axis=1).mean() ** size < 1e-4 for own in arms
-                ):
+            arms = [codes[self.arm_of == j] for j in np.flatnonzero(np.bincount(self.arm_of) > 2)]
+            varying = [own for own in arms if np.ptp(own)]
+            for flat in (own for own in arms if not np.ptp(own)):
+                shares = ((1 + (x == flat[0, 0]).all(axis=1).sum()) / (1 + len(x)) for x in varying)
+                if min(shares, default=1) ** len(flat) < 1e-4:
                     yield name
 
     def cells(self, flags: Flags) -> str:
