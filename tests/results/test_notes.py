@@ -1,5 +1,6 @@
 """What a fit says of rows that it took in one of several ways, and of its fall-backs."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +78,15 @@ def test_effects_that_end_perfectly_correlated_are_said_to(role, sign):
     roles = {"subject": "unit"} if role == "random" else {"subject": "row", "cluster": "unit"}
     result = lc.fit("y ~ x", table, time="x", cov="simple", **roles, **{role: "1 + x"})
     assert f"the correlation of Intercept and x is {sign}." in " ".join(result.summary().notes)
+
+
+def test_an_empty_visit_on_dask_is_named():
+    table = dd.from_pandas(GROWTH.assign(distance=GROWTH.distance.where(GROWTH.age != 10)), 2)
+    assert "at visit '10', but" in notes(table, cov="ar(1)")
+
+
+def test_values_that_would_be_dropped():
+    with pytest.warns(UserWarning, match="start is not used: 'rho' is fixed"):
+        fit(cov="cs", fixed={"rho": 0.2}, start={"rho": 0.5})
+    with pytest.raises(lc.ModelError, match="fixed names a parameter twice"):
+        fit(cov="cs", fixed=pd.Series([0.2, 0.3], ["rho", "rho"]))

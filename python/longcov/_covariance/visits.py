@@ -65,10 +65,14 @@ def skipped_times(axis: TimeAxis) -> Floats:
     return (times[:-1] + unit)[(gaps > unit) & is_series]
 
 
-def unattended_visits(panel: Panel) -> list[str]:
-    """Return the visits that nobody attended, between the first and the last that somebody did."""
+def unattended_note(panel: Panel) -> str:
+    """Name the visits that nobody attended, between the first and the last that somebody did."""
     counts, first = np.bincount(panel.visit), panel.visit.min()
-    return [panel.axis.visits[first + visit] for visit in np.flatnonzero(counts[first:] == 0)]
+    empty = first_few(panel.axis.visits[first + v] for v in np.flatnonzero(counts[first:] == 0))
+    return empty and (
+        f"Nobody has a usable row at visit {empty}, but it counts in the lags. To leave it out, "
+        "as mmrm does, drop its rows and its category."
+    )
 
 
 def exactly_fitted_visits(panel: Panel) -> list[str]:

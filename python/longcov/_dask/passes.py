@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from longcov._covariance.visits import shares_visits
+from longcov._covariance.visits import shares_visits, unattended_note
 from longcov._dask.remote import RemoteProblem, Totals, Workers, dask, later, reduced, whole
 from longcov._dask.subsample import Request, without_rows
 from longcov._dask.sufficient import merge, summarise
@@ -54,7 +54,9 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
     for caution in cautions:
         warn(caution)
     basis = basis_from_factor(totals.factor, totals.n_rows, names)
-    own, shared = later(_lay_out, subsample, whole(options), whole(basis)).compute()
+    unattended = later(unattended_note, subsample) if options.structure.reads == "lag" else ""
+    laid_out = later(_lay_out, subsample, whole(options), whole(basis))
+    (own, shared), note = library.compute(laid_out, unattended)
 
     # Dask runs a partition on each of its own threads.
     template = whole(replace(own, options=replace(options, threads=options.threads or 1)))
@@ -64,7 +66,7 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
         statistics = reduced(merge, [later(summarise, each) for each in problems]).compute()
     workers = Workers(problems) if statistics is None else None
     return RemoteProblem(
-        options, own.panel, basis, own.covariance, own.held, totals, statistics, workers
+        options, own.panel, basis, own.covariance, own.held, totals, statistics, workers, note
     )
 
 

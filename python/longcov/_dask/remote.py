@@ -149,6 +149,7 @@ class RemoteProblem(Problem):
     totals: Totals
     statistics: Statistics
     workers: Workers | None
+    unattended: str
 
     @property
     def counts(self) -> Totals:
@@ -157,6 +158,9 @@ class RemoteProblem(Problem):
     @property
     def in_memory(self) -> bool:
         return False
+
+    def unattended_note(self) -> str:
+        return self.unattended
 
     def covariate_mean(self, name: str) -> float:
         return self.totals.sums[name] / self.n_rows

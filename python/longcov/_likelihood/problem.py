@@ -14,9 +14,10 @@ from longcov._covariance.binding import bind_structure, lay_out, refuse_unidenti
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
+from longcov._covariance.visits import unattended_note
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
-from longcov._errors import ModelError, about, check_choice, unknown
+from longcov._errors import ModelError, about, check_choice, first_few, option, unknown, warn
 from longcov._likelihood.core import core
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.layouts import Layouts, Recorder
@@ -50,6 +51,8 @@ class Options:
         if isinstance(cov, list | tuple):
             raise ModelError("cov must be one structure here. Only fit and impute take a list.")
         given = named_numbers("fixed", fixed), named_numbers("start", start)
+        if given[1] and given[1].keys() <= given[0].keys():
+            warn(option("start") + f" is not used: {first_few(given[1])} is fixed.")
         return cls(as_structure(cov), method.lower(), *given, threads)
 
 
@@ -62,7 +65,10 @@ def named_numbers(what: str, values: Any) -> dict[str, float]:
     for name, value in values.items():
         if not isinstance(value, numbers.Real):
             raise ModelError(_named(what, name) + f" must be a number, not {value!r}.")
-    return {str(name): float(value) for name, value in values.items()}
+    found = {str(name): float(value) for name, value in values.items()}
+    if len(found) < len(values):
+        raise ModelError(f"{what} names a parameter twice.")
+    return found
 
 
 def _named(what: str, name: str) -> str:
@@ -114,6 +120,10 @@ class Problem:
     @property
     def n_subjects(self) -> int:
         return self.counts.n_subjects
+
+    def unattended_note(self) -> str:
+        """Name the visits that count in the lags though nobody attended them, if there are any."""
+        return unattended_note(self.panel) if self.covariance.structure.reads == "lag" else ""
 
     def covariate_mean(self, name: str) -> float:
         return float(np.mean(self.panel.covariates[name]))

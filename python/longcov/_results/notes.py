@@ -9,7 +9,7 @@ import numpy as np
 from longcov._covariance.domains import Decay, Logarithm
 from longcov._covariance.effects import NAMES, Effects
 from longcov._covariance.parameters import Parameter
-from longcov._covariance.visits import exactly_fitted_visits, skipped_times, unattended_visits
+from longcov._covariance.visits import exactly_fitted_visits, skipped_times
 from longcov._data.basis import Basis
 from longcov._data.panel import Panel
 from longcov._data.roles import Roles
@@ -99,6 +99,7 @@ def notes(estimate: Estimate) -> list[str]:
         failure_note(estimate),
         _rounding(estimate),
         _skipped(problem),
+        problem.unattended_note(),
         *(_unusual_rows(problem) if problem.in_memory else ()),
         model_of(problem).note,
         aliased_note(problem.panel, problem.basis),
@@ -164,11 +165,6 @@ def _skipped(problem: Problem) -> str:
 def _unusual_rows(problem: Problem) -> Iterator[str]:
     """Say how the fit took rows that their owner may have meant otherwise."""
     panel = problem.panel
-    if problem.covariance.structure.reads == "lag" and (empty := unattended_visits(panel)):
-        yield (
-            f"Nobody has a usable row at visit {first_few(empty)}, but it counts in the lags. To "
-            "leave it out, as mmrm does, drop its rows and its category."
-        )
     if 0 < len(panel.repeats) < panel.n_subjects / 4:
         yield (
             f"Taken as replicates: {_count(len(panel.repeats), 'row')} with the subject and time "

@@ -92,8 +92,10 @@ def decode_model(
                 f"the constant {name[:50]!r} is not a number, a text or a list of them"
             )
         scope[name] = np.asarray(as_array(value)) if each["is_array"] else value
-    options = Options.checked(_structure(model), model["method"], model["fixed"], model["start"])
     with held_warnings(), np.errstate(all="ignore"):  # They were given when it was fitted.
+        options = Options.checked(
+            _structure(model), model["method"], model["fixed"], model["start"]
+        )
         panel = prepare(model["formula"], table, _roles(model), scope)
         if names := model["array_names"]:
             panel = _with_array_names(panel, names)
