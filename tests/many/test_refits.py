@@ -41,3 +41,19 @@ def test_a_refit_is_a_fresh_fit(cov, options, changes):
         assert found.llf == pytest.approx(fresh.llf, abs=1e-6)
         assert_allclose(found.coef_table(), fresh.coef_table(), rtol=2e-3, atol=1e-5)
         assert_allclose(found.theta, fresh.theta, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(("cov", "options"), [*MODELS, (lc.Toeplitz(), {"group": "g"})], ids=repr)
+def test_a_deletion_is_a_fresh_fit(cov, options):
+    roles = {k: v for k, v in options.items() if k not in ("method", "fixed")}
+    first = fit(drawn(cov, 2, 120, **roles)[0], cov, **options)._estimate
+    panel = first.problem.panel
+    unit = panel.unit_of_subject[panel.subject_of_row]
+    left_out = [np.flatnonzero(np.isin(unit, each)) for each in (0, 2, 17, [5, 39], [])]
+    batch = Refitter(first, 2).without(left_out)
+    assert batch.is_done.all()
+    assert not Refitter(first, 2).without([left_out[0][:1]]).is_done.any()
+    for j, refit in enumerate(batch.results()):
+        fresh = attempt(lambda j=j: batch.panel(j), first.problem.options)
+        assert batch.found["llf"][j] == pytest.approx(fresh.llf, abs=1e-6)
+        assert_allclose(first.problem.basis.inverse @ refit.gamma, fresh.beta[:, 0], atol=1e-5)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,9 @@ from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._errors import ConvergenceWarning, ModelError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
-from longcov._estimation.maximise import maximise
 from longcov._likelihood.problem import Options, pose
+from longcov._many.refits import Attempt, attempt, why_failed
+from longcov._many.runner import cut, run_batches
 from longcov._options import confidence_level, whole_number
 from longcov._process import progress
 from longcov._report import Report, Summarised
@@ -108,28 +109,27 @@ def select_order(
     panel = prepare(formula, data, Roles(subject, time, group, weights))
     fits = _Fits(panel, method, threads)
     # This refuses continuous times before any labels are made.
-    fits.at((0,) * len(panel.axis.visit_positions))
+    pose(panel, fits.options((0,)), fits.basis)
     most = _DEFAULT_MAX_ORDER if max_order is None else whole_number("max_order", max_order, 0)
     most = min(most, len(panel.axis.visits) - 1)
     uniform = [orders_by_visit(order, panel.axis.visits) for order in range(most + 1)]
-    estimates = [fits.at(orders) for orders in progress(uniform, len(uniform), "Orders")]
+    estimates = fits.at_each(uniform, "Orders")
     table = _table(estimates)
     sound = np.flatnonzero(table["converged"]).tolist()
     if len(sound) < len(table):
         failed = first_few(table.index[~table["converged"]])
+        causes = list(filter(None, map(why_failed, estimates)))
         if not sound:
-            raise ModelError(
-                f"The fit did not converge at any order: {estimates[0].optimization.message}"
-            )
+            raise ModelError(f"The fit did not converge at any order: {causes[0]}")
         warn(
-            f"The fit did not converge at order {failed}, left out of the choice.",
+            f"The fit did not converge at order {failed}, left out of the choice. {causes[0]}",
             ConvergenceWarning,
         )
     if per_visit:
         orders = _per_visit(fits, uniform[sound[-1]], criterion, alpha)
         return OrderSelection(list(orders), Fit(fits.at(orders)), table, criterion)
-    order = sound[_choose([estimates[j] for j in sound], criterion, alpha)]
-    return OrderSelection(order, Fit(estimates[order]), table, criterion)
+    order = sound[_choose([fits.at(uniform[j]) for j in sound], criterion, alpha)]
+    return OrderSelection(order, Fit(fits.at(uniform[order])), table, criterion)
 
 
 class _Fits:
@@ -137,21 +137,33 @@ class _Fits:
 
     def __init__(self, panel: Panel, method: str, threads: int | None) -> None:
         self.panel, self._method, self._threads = panel, method, threads
-        self._basis = orthogonalise(panel.x, panel.y, panel.response_names)
-        self._made: dict[Orders, Estimate] = {}
+        self.basis = orthogonalise(panel.x, panel.y, panel.response_names)
+        self._made: dict[Orders, Attempt] = {}
+
+    def options(self, orders: Orders) -> Options:
+        is_uniform = orders == tuple(min(v, max(orders)) for v in range(len(orders)))
+        structure = AD(max(orders) if is_uniform else orders)
+        return Options.checked(structure, self._method, threads=self._threads)
+
+    def at_each(self, several: list[Orders], label: str) -> list[Attempt]:
+        """Fit those that are new, one at a time on all the core's threads."""
+        new = [orders for orders in several if orders not in self._made]
+        found = run_batches(self._attempts, new, cut(len(new), 1), None, 1, label)
+        self._made.update(zip(new, found, strict=True))
+        return [self._made[orders] for orders in several]
+
+    def _attempts(self, several: list[Orders]) -> list[Attempt]:
+        return [attempt(lambda: self.panel, self.options(x), basis=self.basis) for x in several]
 
     def at(self, orders: Orders) -> Estimate:
-        if orders not in self._made:
-            is_uniform = orders == tuple(min(v, max(orders)) for v in range(len(orders)))
-            options = Options.checked(
-                AD(max(orders) if is_uniform else orders), self._method, threads=self._threads
-            )
-            self._made[orders] = maximise(pose(self.panel, options, self._basis))
-        return self._made[orders]
+        """Return one that was made, and did not fail."""
+        return cast(Estimate, self._made[orders])
 
 
-def _test(lower: Estimate, higher: Estimate) -> tuple[float, float, float]:
+def _test(lower: Attempt, higher: Attempt) -> tuple[float, float, float]:
     """The likelihood-ratio statistic, its df and its p."""
+    if isinstance(lower, str) or isinstance(higher, str):
+        return np.nan, np.nan, np.nan
     df = higher.n_parameters - lower.n_parameters
     if not (lower.converged and higher.converged and df > 0):
         return np.nan, np.nan, np.nan
@@ -159,11 +171,11 @@ def _test(lower: Estimate, higher: Estimate) -> tuple[float, float, float]:
     return statistic, df, float(special.chdtrc(df, statistic))
 
 
-def _table(estimates: list[Estimate]) -> pd.DataFrame:
-    tests = [*map(_test, estimates, estimates[1:]), (np.nan,) * 3]
+def _table(estimates: list[Attempt]) -> pd.DataFrame:
+    tests, refused = [*map(_test, estimates, estimates[1:]), (np.nan,) * 3], (*[np.nan] * 4, False)
     rows = [
-        (each.size, each.llf, each.aic, each.bic, each.converged, *test)
-        for each, test in zip(estimates, tests, strict=True)
+        (*(refused if isinstance(x, str) else (x.size, x.llf, x.aic, x.bic, x.converged)), *test)
+        for x, test in zip(estimates, tests, strict=True)
     ]
     columns = ["parameters", "llf", "aic", "bic", "converged", "statistic", "df", "p"]
     return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="order"), columns)
@@ -188,7 +200,8 @@ def _per_visit(fits: _Fits, highest: Orders, criterion: str, alpha: float) -> Or
         before = orders
         for v in progress(range(len(orders) - 1, 0, -1), len(orders) - 1, "Visits"):
             options = [(*orders[:v], own, *orders[v + 1 :]) for own in range(highest[v] + 1)]
-            options = [each for each in options if fits.at(each).converged]
+            tried = zip(options, fits.at_each(options, "Orders"), strict=True)
+            options = [each for each, found in tried if not why_failed(found)]
             orders = options[_choose([fits.at(each) for each in options], criterion, alpha)]
         if orders == before:
             break

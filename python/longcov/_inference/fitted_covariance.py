@@ -117,7 +117,8 @@ def _column_at(
     panel = estimate.problem.panel
     reading, values = panel.readings.get(key), panel.sites[key]
     is_mean = values is panel.sites.mean
-    needed = reading and set((panel.design if is_mean and panel.design else reading).terms.columns)
+    source = panel.design if is_mean else reading
+    needed = set(source.terms.columns) if source else None
     given = None if frame is None or needed is None or not needed <= set(frame.columns) else frame
     is_of_time = (
         needed == set(panel.axis.names) and panel.axis.numeric and len(panel.axis.names) == 1

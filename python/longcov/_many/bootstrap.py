@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from longcov._errors import ConvergenceWarning, ModelError, check_choice, warn
 from longcov._inference.theta import as_given, reported
 from longcov._many.refits import FAULTS, Attempt, Refitter, why_unusable
 from longcov._many.resampling import bootstrap_frequencies, parametric_responses, unit_strata
-from longcov._many.runner import cut, pieces, run_jobs
 from longcov._options import confidence_level, generator, whole_number
 from longcov._report import Report
 from longcov._results.fit import Fit
@@ -144,9 +142,7 @@ def bootstrap(
         units = "subjects" if panel.clusters is None else "clusters"
         sizes = [np.array([len(each)]) for each in unit_strata(panel)]
         warn_of_small_strata(sizes, units, "Use kind='parametric', or a sandwich with vcov='CR2'.")
-    # The core's threads share plain refits; a statistic in Python needs processes.
-    in_core = statistic is None and executor is None
-    work = _Work(Refitter(estimate, threads if in_core else 1), kind, statistic)
+    work = _Work(Refitter(estimate, threads, executor, is_light=statistic is None), kind, statistic)
     if statistic is None:
         names = [*panel.coefficient_names, *estimate.problem.covariance.names]
         estimates = pd.Series(work.figures(estimate), names)
@@ -155,13 +151,7 @@ def bootstrap(
         work = replace(work, labels=estimates.index)
 
     seeds = generator(seed).integers(2**63, size=n)
-    most = work.refitter.batch_size
-    batches = (
-        pieces(n, most) if statistic is not None or not work.refitter.is_native else cut(n, most)
-    )
-    jobs = [partial(work.run, seeds[at.start : at.stop]) for at in batches]
-    cores = 1 if in_core and work.refitter.is_native else threads
-    results = run_jobs(jobs, n, executor, cores, "Bootstrap")
+    results = work.refitter.run_all(work.run, seeds, "Bootstrap")
     draws, failures = np.full((n, len(estimates)), np.nan), {}
     for j, result in enumerate(results):
         if isinstance(result, str) or len(result) != len(estimates):

@@ -25,7 +25,7 @@ from longcov._inference.sampling import check_sampling
 from longcov._likelihood.problem import Options
 from longcov._many.records import Record, Tabulator, tidy
 from longcov._many.refits import Refitter, attempt
-from longcov._many.runner import Job, cut, pieces, run_jobs
+from longcov._many.runner import Job, pieces, run_jobs
 from longcov._types import Floats
 
 _STAND_IN = "the response in turn"
@@ -103,16 +103,14 @@ def fit_many(
     work = _Work(options, check_optimizer(optimizer), Tabulator(*check_sampling(ddf, vcov)))
     roles, cores = replace(roles, covariates=options.structure.columns), threads
     if tables is None:
-        frame, in_core = as_frame(data), executor is None and work.tabulator.takes_batches
+        frame = as_frame(data)
         names = [responses] if isinstance(responses, str) else responses
         names = None if names is None else list(names)
         read = read_formula(formula).spelled_out(frame.columns, names or ())
         values = _read_responses(read, frame, names)
-        order, jobs, is_native = _response_jobs(
-            work, read, frame, values, roles, threads if in_core else 1
-        )
-        # The core's threads share plain refits; any others need processes.
-        labels, cores = list(values), 1 if in_core and is_native else threads
+        refitting = partial(Refitter, threads=threads, executor=executor, optimizer=work.optimizer)
+        order, jobs, on_threads = _response_jobs(work, read, frame, values, roles, refitting)
+        labels, cores = list(values), 1 if on_threads else threads
     elif responses is not None:
         raise ModelError("Give many responses or many data sets, not both.")
     else:
@@ -170,7 +168,7 @@ def _response_jobs(
     frame: pd.DataFrame,
     values: dict[Any, Floats | str],
     roles: Roles,
-    threads: int | None,
+    refitting: Callable[..., Refitter],
 ) -> tuple[list[Any], list[Job], bool]:
     """Return the order in which jobs fit the responses, the jobs, and whether the core has most."""
     shared: dict[bytes, list[Any]] = {}  # Responses missing in the same rows share their panel.
@@ -215,9 +213,10 @@ def _response_jobs(
             estimate = attempt(maker, work.options, work.optimizer)
             done[label] = work.tabulator.one(estimate)
             if not isinstance(estimate, str) and (estimate.is_interior or first >= _WORTH_A_BATCH):
-                refitter, rest = Refitter(estimate, threads, work.optimizer), len(labels) - first
-                order, in_core = order + labels[first:], in_core + rest * refitter.is_native
-                for at in cut(rest, refitter.batch_size):
+                refitter = refitting(estimate, is_light=work.tabulator.takes_batches)
+                rest = len(labels) - first
+                order, in_core = order + labels[first:], in_core + rest * refitter.on_threads
+                for at in refitter.batches(rest):
                     some = slice(first + at.start, first + at.stop)
                     jobs.append(partial(work.responses, refitter, block[some], names[some]))
                 break

@@ -22,8 +22,7 @@ from longcov._estimation.estimate import Estimate
 from longcov._inference import theta
 from longcov._inference.rows import in_label_order
 from longcov._likelihood.histories import row_shares
-from longcov._many.refits import Refit, Refitter, attempt, in_terms_of
-from longcov._many.resampling import jackknife_frequencies
+from longcov._many.refits import Refit, Refitter
 from longcov._types import Floats, Ints
 
 _COLUMNS = ["cook", "mdffits", "covratio", "press"]
@@ -124,12 +123,12 @@ class _Deletion:
             yield np.stack([np.add.reduceat(x[:, None] * own, firsts) for x in own.T], axis=1)
 
     def refitted(self, threads: int | None, executor: Executor | None) -> Floats:
-        estimate, problem, panel = self.estimate, self.estimate.problem, self.panel
-        # The core deletes independent units; any other deletion is prepared afresh.
-        in_core = self.by == ("subject" if panel.clusters is None else "cluster")
-        refitter = Refitter(estimate, threads if executor is None else 1, in_core=in_core)
-        job = partial(_refits, refitter, self.order, self.starts)
-        found = refitter.run_all(job, np.arange(len(self.starts) - 1), executor, "Deletions")
+        estimate, problem = self.estimate, self.estimate.problem
+        has_effects = "cluster_random" in problem.covariance.effects
+        in_core = self.by == "cluster" or (self.by == "subject" and not has_effects)
+        refitter = Refitter(estimate, threads, executor, is_light=in_core)
+        left_out = np.split(self.order, self.starts[1:-1])
+        found = refitter.run_all(partial(_refits, refitter), left_out, "Deletions")
         first = Refit(estimate.gamma[:, 0], estimate.phi, estimate.stored)
         gamma, phi, stored = map(
             np.array, zip(*(first if isinstance(x, str) else x for x in found), strict=True)
@@ -154,13 +153,5 @@ class _Deletion:
         return table
 
 
-def _refits(refitter: Refitter, order: Ints, starts: Ints, units: Ints) -> list[Refit | str]:
-    if refitter.is_native:
-        return refitter.run(frequencies=jackknife_frequencies(len(starts) - 1, units)).results()
-    first, found = refitter.first, []
-    panel, near = first.problem.panel, None if first.problem.covariance.bases else first.stored
-    for k in units:
-        rows = np.delete(np.arange(panel.n_rows), order[starts[k] : starts[k + 1]])
-        rest = partial(panel.take_rows, rows, panel.subject_of_row[rows])
-        found.append(in_terms_of(first, attempt(rest, refitter.options, near=near)))
-    return found
+def _refits(refitter: Refitter, left_out: list[Ints]) -> list[Refit | str]:
+    return refitter.without(left_out).results()

@@ -1,20 +1,21 @@
-"""Fit one prepared model again and again: to other responses, or to its subjects resampled.
+"""Fit one prepared model again and again: to other responses, or to other rows of its own.
 
-A refit copies no rows. A resample or a jackknife is a frequency for each independent unit, and the
-core runs a whole batch on its threads, each from the first fit's estimate. One that does not end at
-a plainly interior maximum is fitted afresh, as `longcov.fit` would fit it.
+A refit copies no rows. A resample is a frequency for each independent unit, and a deletion corrects
+the fit's own sums. The core runs a whole batch on its threads, each from the first fit's estimate.
+One that it cannot take, or that does not end at a plainly interior maximum, is fitted afresh.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from longcov._data.basis import Basis
 from longcov._data.panel import Panel
 from longcov._errors import DataError, ModelError, first_few
 from longcov._estimation import starts
@@ -25,8 +26,8 @@ from longcov._estimation.objective import Objective
 from longcov._estimation.optimum import Optimum, near_an_edge
 from longcov._estimation.search import QUASI_NEWTON
 from longcov._likelihood.problem import Options, pose
-from longcov._many.runner import cut, pieces, run_jobs
-from longcov._types import Floats
+from longcov._many.runner import cut, pieces, run_batches
+from longcov._types import Floats, Ints
 
 #: An estimate, or why there is none.
 Attempt: TypeAlias = Estimate | str
@@ -43,10 +44,11 @@ def attempt(
     options: Options,
     optimizer: str = "auto",
     near: Floats | None = None,
+    basis: Basis | None = None,
 ) -> Attempt:
     """Prepare and fit one data set."""
     try:
-        return maximise(pose(make_panel(), options), optimizer, near)
+        return maximise(pose(make_panel(), options, basis), optimizer, near)
     except FAULTS as error:
         return str(error)
 
@@ -59,12 +61,15 @@ class Refit(NamedTuple):
     stored: Floats
 
 
+def why_failed(found: Attempt) -> str:
+    """Say why there is no estimate that converged, if there is none."""
+    return found if isinstance(found, str) else found.optimization.message * (not found.converged)
+
+
 def why_unusable(refit: Attempt, first: Estimate) -> str:
     """Say why a refit cannot be set beside the first fit, if it cannot."""
-    if isinstance(refit, str):
-        return refit
-    if not refit.converged:
-        return refit.optimization.message
+    if isinstance(refit, str) or not refit.converged:
+        return why_failed(refit)
     if (lost := first.problem.basis.kept != refit.problem.basis.kept).any():
         names = first_few(np.array(first.problem.panel.column_names)[lost])
         return f"The resample lacks a cell or a level, so it has no coefficient {names}."
@@ -83,82 +88,88 @@ def in_terms_of(first: Estimate, refit: Attempt) -> Refit | str:
 
 
 class Refitter:
-    """Refits the model of a first estimate; each one afresh, unless it may be `in_core`."""
+    """Refits the model of a first estimate.
+
+    The core's threads share the refits that it can take. Processes or an `executor` share any
+    others, and all of them unless the caller's work on each `is_light`.
+    """
 
     def __init__(
-        self, first: Estimate, threads: int | None, optimizer: str = "auto", in_core: bool = True
+        self,
+        first: Estimate,
+        threads: int | None,
+        executor: Executor | None = None,
+        optimizer: str = "auto",
+        is_light: bool = True,
     ) -> None:
-        self.first, self.threads, self.optimizer = first, threads, optimizer
+        self.first, self.threads, self.executor, self.optimizer = (
+            first,
+            threads,
+            executor,
+            optimizer,
+        )
         problem = first.problem
         # The bound structure keeps what the data settled, such as LEAR's distances.
         self.options = replace(problem.options, structure=problem.covariance.structure, threads=1)
         is_kinked = any(problem.covariance.parameters[j].is_kinked for j in problem.free)
         #: Whether the core can take the refits.
         self.is_native = (
-            in_core
-            and optimizer == "auto"
+            optimizer == "auto"
             and first.converged
             and len(problem.free) <= _MOST_COORDINATES
             and model_of(problem).is_linear
             and not (problem.covariance.has_responses or is_kinked)
         )
+        self._is_bulk = self.is_native and is_light
+        #: Whether they run on the core's threads, and so not in other processes.
+        self.on_threads = self._is_bulk and executor is None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Refitter, (self.first, self.threads, self.optimizer, self.is_native)
+        return Refitter, (self.first, 1, None, self.optimizer)
 
-    @property
-    def batch_size(self) -> int:
-        """How many refits to run at once. It depends on the problem alone."""
-        problem, k = self.first.problem, len(self.first.point)
-        if not self.is_native:
-            return 16
-        cost = (
-            problem.likelihood.cost * (30 + 8 * k)
-            + 10 * problem.panel.x.size * problem.layouts.width
-        )
-        numbers = problem.n_rows + k * (k + problem.basis.rank**2)
-        return int(
-            np.clip(min(_COST_PER_BATCH / cost, _NUMBERS_PER_BATCH / numbers), 2, _MOST_IN_BATCH)
-        )
+    def batches(self, count: int) -> Iterator[range]:
+        """Cut refits into those that are run at once. The cuts depend on the problem alone."""
+        problem, k, most = self.first.problem, len(self.first.point), 16
+        if self.is_native:
+            filling = 10 * problem.panel.x.size * problem.layouts.width
+            cost = problem.likelihood.cost * (30 + 8 * k) + filling
+            numbers = problem.n_rows + k * (k + problem.basis.rank**2)
+            most = int(min(_COST_PER_BATCH / cost, _NUMBERS_PER_BATCH / numbers, _MOST_IN_BATCH))
+        return (cut if self._is_bulk else pieces)(count, max(most, 2))
 
-    def run_all(
-        self, job: Callable[[Any], list[Any]], items: Any, executor: Executor | None, label: str
-    ) -> list[Any]:
-        """Call `job` on batches of `items`, and return a result for each item.
-
-        The core's threads share the refits that it can take. Any others go to processes.
-        """
-        batches = (cut if self.is_native else pieces)(len(items), self.batch_size)
-        jobs = [partial(job, items[at.start : at.stop]) for at in batches]
-        return run_jobs(jobs, len(items), executor, 1 if self.is_native else self.threads, label)
+    def run_all(self, job: Callable[[Any], list[Any]], items: Any, label: str) -> list[Any]:
+        """Call `job` on batches of `items`, and return a result for each item."""
+        cores = 1 if self.on_threads else self.threads
+        return run_batches(job, items, self.batches(len(items)), self.executor, cores, label)
 
     @cached_property
-    def _prepared(self) -> tuple[Objective, dict[str, Any]]:
-        first, problem = self.first, self.first.problem
-        problem = replace(problem, options=replace(problem.options, threads=self.threads))
-        panel, basis = problem.panel, problem.basis
-        objective, own = Objective(problem), first.parameterisation
-        q, e = np.hsplit(np.asfortranarray(basis.columns(panel.x, panel.y)), [basis.rank])
-        scan, nothing = starts.scan(objective), np.empty((0, 0))
+    def _objective(self) -> Objective:
+        problem = self.first.problem
+        options = replace(problem.options, threads=self.threads if self.on_threads else 1)
+        return Objective(
+            problem.refilled(problem.panel, options=options), self.first.parameterisation
+        )
+
+    @cached_property
+    def _search(self) -> tuple[Any, ...]:
+        """The starts, a guess of the curvature, the further searches, and what the scale is."""
+        first, own, scan = self.first, self.first.parameterisation, starts.scan(self._objective)
         # From a boundary or a plateau a search may not move, so it starts where a fresh fit would.
-        start = first.point if first.is_interior else starts.default_starts(objective, True)[0]
-        return objective, {
-            "shared": (
-                problem.layouts.plans,
-                problem.layouts.columns(q, e, nothing, nothing),
-                problem.cluster_effects,
-            ),
-            "search": (
-                np.vstack([start, scan]),
-                first.root if first.is_interior else np.empty((len(start), 0)),
-                2 * (len(scan) > 1 and not problem.options.start),
-                own.scale_is_free,
-                own.log_scale,
-            ),
-            "q": q,
-            "projection": np.linalg.solve(q.T @ q, q.T).T,
-            "variance": np.mean(e**2),
-        }
+        start = (
+            first.point if first.is_interior else starts.default_starts(self._objective, True)[0]
+        )
+        root = first.root if first.is_interior else np.empty((len(start), 0))
+        further = 2 * (len(scan) > 1 and not first.problem.options.start)
+        return np.vstack([start, scan]), root, further, own.scale_is_free, own.log_scale
+
+    @cached_property
+    def _basis(self) -> tuple[Any, Floats, Floats, float]:
+        """The core's [Q, e], worked out once for all; Q; its projection; and e's variance."""
+        problem, none = self._objective.problem, np.empty((0, 0))
+        columns = problem.basis.columns(problem.panel.x, problem.panel.y)
+        q, e = np.hsplit(np.asfortranarray(columns), [problem.basis.rank])
+        projection = np.linalg.solve(q.T @ q, q.T).T
+        return problem.layouts.columns(q, e, none, none), q, projection, float(np.mean(e**2))
 
     def run(
         self,
@@ -172,20 +183,19 @@ class Refitter:
         responses). Frequencies are (refits, independent units).
         """
         count = len(responses if responses is not None else frequencies)  # type: ignore[arg-type]
-        batch = Refits(self, responses, frequencies, np.zeros(count, dtype=bool), {})
+        batch = Refits(self, np.zeros(count, dtype=bool), {}, responses, frequencies)
         if not self.is_native:
             return batch
-        (objective, prepared), problem = self._prepared, self.first.problem
-        panel, own = problem.panel, self.first.parameterisation
-        fitted = np.tile(problem.basis.least_squares[:, 0], (count, 1))
+        problem, (columns, q, projection, variance) = self.first.problem, self._basis
+        panel, fitted = problem.panel, problem.basis.least_squares[:, 0]
         scales, residuals = np.full(count, self.first.scale), None
         if responses is not None:
             responses = responses.reshape(count, -1)
-            fitted = responses @ prepared["projection"]
-            residuals = responses - fitted @ prepared["q"].T
+            fitted = responses @ projection
+            residuals = responses - fitted @ q.T
             squares = np.einsum("ij,ij->i", residuals, residuals)
-            if own.scale_is_free:
-                scales *= squares / len(panel.y) / prepared["variance"]
+            if self.first.parameterisation.scale_is_free:
+                scales *= squares / len(panel.y) / variance
             # A response that the mean explains to rounding error is for a fresh fit to refuse.
             scales[squares < 1e-20 * np.einsum("ij,ij->i", responses, responses)] = np.nan
         rows, shift, by_unit = np.full(count, float(problem.n_rows)), 0.0, frequencies
@@ -195,18 +205,55 @@ class Refitter:
             by_unit = frequencies if "cluster_random" in panel.sites else by_subject
             if panel.weights is not None:
                 shift = (by_subject - 1) @ np.add.reduceat(np.log(panel.weights), panel.starts[:-1])
-        found = objective.native.refit(
-            *prepared["shared"],
-            residuals,
-            by_unit,
-            [],
+        changes: Any = residuals, by_unit, [], rows, scales
+        return self._in_core(batch, columns, changes, derivatives, fitted, shift)
+
+    def without(self, left_out: Sequence[Ints]) -> Refits:
+        """Refit without each set of rows. On shared visits that costs nothing for the others."""
+        problem, count = self.first.problem, len(left_out)
+        batch = Refits(self, np.zeros(count, dtype=bool), {}, left_out=left_out)
+        if not self.is_native:
+            return batch
+        (unit_of_row, sizes), weights = self._units, problem.panel.weights
+        units = [np.unique(unit_of_row[rows]) for rows in left_out]
+        if any(sizes[own].sum() > len(rows) for own, rows in zip(units, left_out, strict=True)):
+            return batch
+        rows = problem.n_rows - np.array(list(map(len, left_out)), dtype=float)
+        shift = 0.0 if weights is None else -np.array([np.log(weights[x]).sum() for x in left_out])
+        changes = (
+            None,
+            None,
+            [each.tolist() for each in units],
             rows,
-            scales,
-            *prepared["search"],
-            derivatives,
+            np.full(count, self.first.scale),
         )
+        fitted = problem.basis.least_squares[:, 0]
+        return self._in_core(batch, self._objective.problem.columns, changes, False, fitted, shift)
+
+    @cached_property
+    def _units(self) -> tuple[Ints, Ints]:
+        """What the core can leave out: each row's subject or cluster, and their sizes."""
+        problem = self.first.problem
+        role = "cluster_random" if "cluster_random" in problem.covariance.effects else "random"
+        unit = problem.layouts.units(role).repeat(problem.panel.sizes)
+        return unit, np.bincount(unit)
+
+    def _in_core(
+        self,
+        batch: Refits,
+        columns: Any,
+        changes: Any,
+        derivatives: bool,
+        fitted: Floats,
+        shift: Any,
+    ) -> Refits:
+        """Run a batch. `fitted` are its least-squares γ, and `shift` its change in Σ ln weight."""
+        problem, own = self._objective.problem, self.first.parameterisation
+        shared = problem.layouts.plans, columns, problem.cluster_effects
+        found = self._objective.native.refit(*shared, *changes, *self._search, derivatives)
         found["llf"], found["scale"] = found["figures"][:, 0] + shift / 2, found["figures"][:, 1]
-        found |= {"least_squares": fitted, "gamma": fitted + found["mean"], "rows": rows}
+        found["least_squares"] = np.broadcast_to(fitted, found["mean"].shape)
+        found |= {"gamma": fitted + found["mean"], "rows": changes[3]}
         # Where a resample has lost a column of the design, its variance is 1 / rounding error.
         spreads = np.diagonal(found["covariance"], axis1=1, axis2=2) / np.diag(self.first.phi)
         is_sound = (spreads < 1e7 * (found["scale"] / self.first.scale)[:, None]).all(axis=1)
@@ -220,11 +267,12 @@ class Refits:
     """A batch of refits. Its arrays have a row for each, which counts where `is_done`."""
 
     refitter: Refitter
-    responses: Floats | None
-    frequencies: Floats | None
     is_done: Floats
     #: "llf", "rows", "gamma", its "covariance" and that one's "derivatives", among others.
     found: dict[str, Floats]
+    responses: Floats | None = None
+    frequencies: Floats | None = None
+    left_out: Sequence[Ints] | None = None
 
     @cached_property
     def stored(self) -> Floats:
@@ -247,6 +295,9 @@ class Refits:
     def panel(self, j: int, names: Sequence[str] | None = None) -> Panel:
         """Return refit j's own rows, which are a copy."""
         panel = self.refitter.first.problem.panel
+        if self.left_out is not None:
+            rows = np.delete(np.arange(panel.n_rows), self.left_out[j])
+            return panel.take_rows(rows, panel.subject_of_row[rows])
         if self.responses is not None:
             y = self.responses[j].reshape(panel.y.shape)
             panel = replace(
@@ -270,7 +321,12 @@ class Refits:
         )
         basis = replace(first.problem.basis, least_squares=found["least_squares"][:, None])
         options = replace(first.problem.options, threads=1)
-        problem = replace(first.problem, options=options, panel=self.panel(j, names), basis=basis)
+        if self.frequencies is None and self.left_out is None:
+            problem = first.problem.refilled(self.panel(j, names), basis, options)
+        else:
+            problem = replace(
+                first.problem, options=options, panel=self.panel(j, names), basis=basis
+            )
         optimum = Optimum(
             *(found["point"], float(found["scale"]), float(found["llf"]), found["gradient"]),
             *(first.parameterisation, none, none, True),

@@ -25,18 +25,13 @@ def unit_strata(panel: Panel, stratum_of_subject: Ints | None = None) -> list[In
     return [np.flatnonzero(of_unit == each) for each in np.unique(of_unit)]
 
 
-def bootstrap_frequencies(strata: list[Ints], seeds: Sequence[int] | Ints) -> Floats:
-    """Draw units with replacement within each stratum: (seeds, units)."""
+def bootstrap_frequencies(strata: list[Ints], seeds: Sequence[Any] | Ints) -> Floats:
+    """Draw units with replacement within each stratum, once for each seed or generator."""
     frequencies = np.empty((len(seeds), sum(map(len, strata))))
     for row, rng in zip(frequencies, map(np.random.default_rng, seeds), strict=True):
         for units in strata:
             row[units] = np.bincount(rng.integers(0, len(units), len(units)), None, len(units))
     return frequencies
-
-
-def jackknife_frequencies(units: int, left_out: Sequence[int] | Ints) -> Floats:
-    """Leave out each of some units in turn: (left out, units)."""
-    return 1.0 * (np.arange(units) != np.asarray(left_out)[:, None])
 
 
 class Generators:

@@ -6,8 +6,9 @@ import multiprocessing
 import queue
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from functools import partial
 from typing import Any, TypeAlias
 
 from longcov._errors import ModelError
@@ -20,6 +21,19 @@ Job: TypeAlias = Callable[[], list[Any]]
 # A process takes about this long to start, so less work than this stays in the caller's.
 _WORTH_A_PROCESS = 1.5
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def run_batches(
+    job: Callable[[Any], list[Any]],
+    items: Any,
+    batches: Iterable[range],
+    executor: Executor | None,
+    threads: int | None,
+    label: str,
+) -> list[Any]:
+    """Call `job` on each batch of `items`, and return a result for each item."""
+    jobs = [partial(job, items[at.start : at.stop]) for at in batches]
+    return run_jobs(jobs, len(items), executor, threads, label)
 
 
 def run_jobs(

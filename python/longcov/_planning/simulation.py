@@ -24,7 +24,7 @@ from longcov._inference.satterthwaite import pooled_df, satterthwaite_df, varian
 from longcov._inference.wald import MOST_DF, Question, in_basis, joint_test, t_figures
 from longcov._many.refits import FAULTS, Attempt, Refits, Refitter, attempt
 from longcov._many.resampling import Generators
-from longcov._many.runner import pieces, run_jobs
+from longcov._many.runner import pieces, run_batches
 from longcov._planning.plan import Plan
 from longcov._types import Floats, Ints
 
@@ -52,20 +52,11 @@ def p_values(
             if not isinstance(first, str) and first.is_interior:
                 break
         if not isinstance(first, str) and first.converged:
-            in_core = executor is None and trials.takes_batches
-            refitter = Refitter(first, threads if in_core else 1)
+            refitter = Refitter(first, threads, executor, is_light=trials.takes_batches)
             job = partial(trials.from_pool, refitter, pool, kind, place)
-            if in_core and refitter.is_native:
-                return np.array(refitter.run_all(job, seeds, None, "Trials"))
-            return _run(job, seeds, refitter.batch_size, threads, executor)
-    return _run(trials.one_by_one, seeds, 16, threads, executor)
-
-
-def _run(
-    job: Any, seeds: Ints, most: int, threads: int | None, executor: Executor | None
-) -> Floats:
-    jobs = [partial(job, seeds[at.start : at.stop]) for at in pieces(len(seeds), most)]
-    return np.array(run_jobs(jobs, len(seeds), executor, threads, "Trials"))
+            return np.array(refitter.run_all(job, seeds, "Trials"))
+    batches = pieces(len(seeds), 16)
+    return np.array(run_batches(trials.one_by_one, seeds, batches, executor, threads, "Trials"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from longcov._data.sites import Sites
 from longcov._inference.test_result import TestResult
-from longcov._process import progress
+from longcov._many.resampling import bootstrap_frequencies
+from longcov._many.runner import cut, run_batches
 from longcov._sparse.estimate import ClockEstimate
 from longcov._sparse.outcomes import Outcomes
 from longcov._sparse.squares import Information, minimise
@@ -46,8 +48,12 @@ def bootstrap_band(
     """Resample subjects, refit, and rank the curves."""
     speed = estimate.speed(times)
     known = ~np.isnan(speed)
-    refits = _refits(estimate, outcomes, times.take(known), resamples, rng)
-    curves = np.array(list(progress(refits, resamples, "Bootstrap")))
+    start = estimate.curve.restart(estimate.point)
+    cost = max(outcomes.cost, len(start) * max(outcomes.observed.count.size, len(start)))
+    batches = cut(resamples, int(np.clip(_BATCH_NUMBERS // cost, 1, _MOST_IN_BATCH)))
+    job = partial(_refits, estimate, outcomes, times.take(known), start)
+    # Each batch draws from the one generator in turn, so all run in this process.
+    curves = np.array(run_batches(job, [rng] * resamples, batches, None, 1, "Bootstrap"))
     curves = curves[~np.isnan(curves).any(axis=1)]
     limits, ranks = np.full((2, len(speed)), np.nan), (0, 0)
     if curves.size:
@@ -62,29 +68,18 @@ def bootstrap_band(
 
 
 def _refits(
-    estimate: ClockEstimate,
-    outcomes: Outcomes,
-    times: Sites,
-    resamples: int,
-    rng: np.random.Generator,
-) -> Iterator[Floats]:
-    """Yield each resample's W: NaN if the search fails, or loses a parameter that the data have."""
-    curve, subjects = estimate.curve, outcomes.n_subjects
-    start = curve.restart(estimate.point)
-    cost = max(outcomes.cost, len(start) * max(outcomes.observed.count.size, len(start)))
-    batch = int(np.clip(_BATCH_NUMBERS // cost, 1, _MOST_IN_BATCH))
-    for done in range(0, resamples, batch):
-        chosen = rng.integers(subjects, size=(min(batch, resamples - done), subjects))
-        draws = np.array([np.bincount(each, minlength=subjects) for each in chosen], dtype=float)
-        cells = outcomes.resampled(draws)
-        minima = minimise(curve, cells, np.tile(start, (len(draws), 1)))
-        lost = Information.at(curve, minima.points, cells.count).unidentified
-        lost &= ~estimate.unidentified
-        for k in np.flatnonzero(lost.any(axis=1)):
-            lost[k] &= ~curve.on_boundary(minima.points[k])
-        with np.errstate(all="ignore"):
-            speeds = [curve.clock.speed(x[1:], times) for x in curve.stored(minima.points)]
-        yield from np.where((minima.converged & ~lost.any(axis=1))[:, None], speeds, np.nan)
+    estimate: ClockEstimate, outcomes: Outcomes, times: Sites, start: Floats, rngs: list[Any]
+) -> list[Floats]:
+    """Return each resample's W: NaN if the search fails, or loses a parameter of the data's."""
+    curve, draws = estimate.curve, bootstrap_frequencies([np.arange(outcomes.n_subjects)], rngs)
+    cells = outcomes.resampled(draws)
+    minima = minimise(curve, cells, np.tile(start, (len(draws), 1)))
+    lost = Information.at(curve, minima.points, cells.count).unidentified & ~estimate.unidentified
+    for k in np.flatnonzero(lost.any(axis=1)):
+        lost[k] &= ~curve.on_boundary(minima.points[k])
+    with np.errstate(all="ignore"):
+        speeds = [curve.clock.speed(x[1:], times) for x in curve.stored(minima.points)]
+    return list(np.where((minima.converged & ~lost.any(axis=1))[:, None], speeds, np.nan))
 
 
 def simultaneous_limits(curves: Floats, level: float) -> tuple[Floats, tuple[int, int]]:

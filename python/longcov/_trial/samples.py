@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from longcov._covariance.structure import Structure
 from longcov._errors import DataError, first_few, option
 from longcov._estimation.estimate import Estimate
 from longcov._many.refits import Refit, Refitter
-from longcov._many.resampling import bootstrap_frequencies, jackknife_frequencies
+from longcov._many.resampling import bootstrap_frequencies
 from longcov._trial.filling import Filler
 from longcov._types import Floats, Ints
 
@@ -29,9 +30,8 @@ class Resampling:
     strata: list[Ints] | None
 
     def frequencies(self, keys: Ints) -> Floats:
-        """Return (samples, subjects)."""
-        if self.strata is None:
-            return jackknife_frequencies(len(self.subjects), keys)
+        """Return those of bootstrap samples: (samples, subjects)."""
+        assert self.strata is not None
         return bootstrap_frequencies(self.strata, keys)
 
 
@@ -75,8 +75,21 @@ class Refitting:
     in_fit: Ints
 
     def run(self, keys: Ints) -> list[Refit | str]:
+        if self.resampling.strata is None:
+            return self.refitter.without([self._rows[key] for key in keys]).results()
         frequencies = self.resampling.frequencies(keys)[:, self.in_fit]
         return self.refitter.run(frequencies=frequencies).results()
+
+    @cached_property
+    def _rows(self) -> list[Ints]:
+        """The fit's rows of each of the trial's subjects, who may have none."""
+        starts, rows = (
+            self.refitter.first.problem.panel.starts,
+            [np.arange(0)] * len(self.resampling.subjects),
+        )
+        for subject, first, end in zip(self.in_fit, starts, starts[1:], strict=False):
+            rows[subject] = np.arange(first, end)
+        return rows
 
 
 class Sampler:
@@ -91,7 +104,7 @@ class Sampler:
     ) -> None:
         """`models` fits the whole trial under each structure in turn, and only on demand."""
         self._models, self._resampling = models, resampling
-        self._threads, self._executor = threads if executor is None else 1, executor
+        self._threads, self._executor = threads, executor
         self._tried: list[tuple[Refitting, Filler, list[tuple[int, Refit]]]] = []
         self._failures: list[tuple[int, str]] = []
 
@@ -128,7 +141,7 @@ class Sampler:
             pending, keys = np.split(keys, [max(_LEAST_ROUND, 4 * expected)])
             causes: dict[int, str] = {}
             for work, _, done in self._structures():
-                found = work.refitter.run_all(work.run, pending, self._executor, label)
+                found = work.refitter.run_all(work.run, pending, label)
                 pairs = list(zip(pending.tolist(), found, strict=True))
                 done += [(key, each) for key, each in pairs if not isinstance(each, str)]
                 causes = {key: causes.get(key, x) for key, x in pairs if isinstance(x, str)}
@@ -141,7 +154,9 @@ class Sampler:
         for estimate, filler in self._models:
             panel, visits = estimate.problem.panel, filler.y.shape[1]
             in_fit = np.flatnonzero(panel.used)[panel.order[panel.starts[:-1]]] // visits
-            work = Refitting(Refitter(estimate, self._threads), self._resampling, in_fit)
+            work = Refitting(
+                Refitter(estimate, self._threads, self._executor), self._resampling, in_fit
+            )
             self._tried.append((work, filler, []))
             yield self._tried[-1]
 
