@@ -39,6 +39,7 @@ from ._errors import ConvergenceWarning, DataError, ModelError
 from ._files.read import read_table
 from ._fit import fit
 from ._inference.test_result import TestResult
+from ._load import load
 from ._many.bootstrap import Bootstrap, bootstrap
 from ._many.fit_many import fit_many
 from ._model import Model
@@ -47,7 +48,6 @@ from ._results.fit import Fit
 from ._simulate import simulate
 from ._sparse.method import nonstationarity
 from ._sparse.result import Nonstationarity
-from ._storage.load import load
 from ._trial.delta import Delta
 from ._trial.impute import impute
 from ._trial.result import Imputation

@@ -18,11 +18,11 @@ from longcov._covariance.spelling import as_structure
 from longcov._covariance.variance_functions import PolynomialVariance
 from longcov._errors import DataError, ModelError
 from longcov._fit import fit
+from longcov._load import load
 from longcov._process import progress
 from longcov._report import Report
 from longcov._results.fit import Fit
 from longcov._results.notes import describe_data, failure_note
-from longcov._storage.load import load
 
 # The reduced model of Zimmerman, Núñez-Antón and El Barmi (1998), with the digits that they print.
 _PRINTED = {

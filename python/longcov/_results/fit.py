@@ -15,6 +15,8 @@ from longcov._report import Report
 from longcov._results.conventions import Conventions
 from longcov._results.notes import describe_data, notes
 
+_SAVED = ("llf", "aic", "bic", "nobs", "n_subjects", "converged", "params", "theta", "bse")
+
 
 class Fit(Conventions):
     """A fitted model, as `fit` and `Model.fit` return it. Start with `summary`."""
@@ -139,9 +141,9 @@ class Fit(Conventions):
             By convention it ends in ``.longcov``. A file that is there is replaced, whole or not
             at all.
         """
-        from longcov._storage.save import save
+        from longcov._storage.save import save  # Most programs never need zip files.
 
-        save(self, path)
+        save(self._estimate, plain({name: getattr(self, name) for name in _SAVED}), path)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._problem}: llf {self.llf:.4f}, {self.optimization.status}>"

@@ -10,26 +10,27 @@ import numpy as np
 import longcov
 from longcov._data.panel import Panel
 from longcov._errors import ModelError
-from longcov._results.fit import Fit, plain
+from longcov._estimation.estimate import Estimate
 from longcov._storage import archive
 from longcov._storage.estimate import decode_estimate, encode_estimate
 from longcov._storage.model import decode_model, encode_model, least_version
 from longcov._storage.table import decode_table, encode_table
 from longcov._storage.whole import file_name
 
-_RESULTS = ("llf", "aic", "bic", "nobs", "n_subjects", "converged", "params", "theta")
 
+def save(fit: Estimate, results: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write the file, once it is certain that loading it gives this fit back.
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write the file, once it is certain that loading it gives this fit back."""
-    name, panel = file_name(path), fit._problem.all_rows("Saving a fit")
+    `results` are the main numbers, for a reader without longcov.
+    """
+    name, panel = file_name(path), fit.problem.all_rows("Saving a fit")
     if panel.source is None or panel.source_index is None:
         raise ModelError(
             "This fit cannot be saved: its rows are not those of a table.",
             "Fit the table with longcov.fit.",
         )
-    model, functions = encode_model(fit._problem)
-    table, estimate = encode_table(panel.source, panel.source_index), encode_estimate(fit._estimate)
+    model, functions = encode_model(fit.problem)
+    table, estimate = encode_table(panel.source, panel.source_index), encode_estimate(fit)
     try:
         again = decode_estimate(estimate, decode_model(model, decode_table(table), functions))
         _require_same_rows(again.problem.panel, panel)
@@ -40,7 +41,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "If the table has changed, fit it again. If the formula takes data from outside the "
             "table, add those as columns.",
         ) from error
-    parts = {"results": _results(fit), "model": model, "table": table, "estimate": estimate}
+    parts = {"results": results, "model": model, "table": table, "estimate": estimate}
     archive.write(
         name, {"version": least_version(model), "written_by": longcov.__version__, **parts}
     )
@@ -51,8 +52,3 @@ def _require_same_rows(one: Panel, other: Panel) -> None:
     for name in ("used", "order", "starts", "time", "x", "y"):
         if not np.array_equal(getattr(one, name), getattr(other, name)):
             raise ValueError("its rows are not those that were fitted")
-
-
-def _results(fit: Fit) -> dict[str, Any]:
-    """The main numbers, for a reader without longcov. Loading does not use them."""
-    return plain({name: getattr(fit, name) for name in (*_RESULTS, "bse")})
