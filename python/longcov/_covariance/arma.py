@@ -19,13 +19,20 @@ from longcov._covariance.parameters import JointTransform, Parameter
 from longcov._covariance.sample import Sample
 from longcov._covariance.structure import NUMBER, Structure, Transition
 from longcov._covariance.tracing import Traced
-from longcov._errors import ModelError
+from longcov._errors import ModelError, warn
 from longcov._options import whole_number
 from longcov._types import Floats
 
 _MOST_TERMS = 30
 # A moving average with a root on the unit circle is an ordinary model, and often the best.
 _INVERTIBLE = Correlation(degenerate=False)
+
+
+class _Default(int):
+    """An order that was not given."""
+
+
+_ONE = _Default(1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +45,8 @@ class ARMA(Structure):
     Parameters
     ----------
     p, q : int, default 1
-        The autoregressive and the moving-average order.
+        The autoregressive and the moving-average order. Give both: in nlme the default is 0, so
+        one alone draws a warning.
     variance, nugget
         As for `CAR1`. With a constant variance, a nugget is identified only if q is below p.
     """
@@ -50,14 +58,20 @@ class ARMA(Structure):
         "corARMA": {"p": 0, "q": 0},
     }
 
-    p: int = field(default=1, metadata={"positional": True})
-    q: int = field(default=1, metadata={"positional": True})
+    p: int = field(default=_ONE, metadata={"positional": True})
+    q: int = field(default=_ONE, metadata={"positional": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        unset = [name for name in "pq" if getattr(self, name) is _ONE]
         self._set(p=whole_number("p", self.p, 0), q=whole_number("q", self.q, 0))
         if not 0 < self.p + self.q <= _MOST_TERMS:
             raise ModelError(f"p + q must be from 1 to {_MOST_TERMS}, not {self.p + self.q}.")
+        if len(unset) == 1:
+            warn(
+                f"This is {self!r}: {unset[0]} is 1 by default, where nlme's corARMA has 0. Give "
+                f"{unset[0]}=0 for nlme's model, or {unset[0]}=1 if this one is meant."
+            )
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         rho = float(np.clip(sample.correlation, -0.95, 0.95)) or 0.1
