@@ -138,8 +138,8 @@ def schedule(
     left, right = (bind_terms(side, frame) for side in (formula.responses, formula.mean))
     if len(left.terms) != 1:
         raise ModelError(f"Imputation takes one response, not {left}.")
-    if right.outside:
-        raise DataError(f"Add {first_few(right.outside)} to the table: missed visits need values.")
+    if made := [*right.outside, *right.gaps]:
+        raise DataError(f"Add {first_few(made)} to the table: missed visits need values.")
     y, ids = evaluate_response(left, frame), column(frame, subject)
     axis, positions = read_times([column(frame, time)])
     axis.require_order()

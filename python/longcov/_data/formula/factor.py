@@ -212,7 +212,7 @@ def _numeric(
 def _as_numbers(name: str, raw: Any, rows: int) -> tuple[Floats, list[str]]:
     """Return (rows, width) numbers, and a name for each column."""
     try:
-        columns = raw if type(raw) is np.ndarray and raw.ndim == 1 else as_columns(raw)
+        columns = raw if type(raw) is np.ndarray and raw.ndim < 2 else as_columns(raw)
         if not isinstance(columns, dict):
             values = np.asarray(columns, dtype=float)
             if values.ndim > 1 or raw is None:
