@@ -16,10 +16,10 @@ from longcov._dask.passes import pose_on_cluster
 from longcov._dask.remote import is_dask_frame
 from longcov._data.arrays import prepare_arrays
 from longcov._data.prepare import prepare
-from longcov._data.readers import FITTED
 from longcov._data.roles import Diagonal, Roles, TimeColumns
 from longcov._errors import ModelError
 from longcov._estimation.maximise import maximise
+from longcov._estimation.models import require_linear
 from longcov._estimation.search import check_optimizer
 from longcov._inference.rows import unit_logliks
 from longcov._inference.sampling import with_sampling
@@ -244,12 +244,7 @@ class Model:
         return reported_objective(self._problem)
 
     def _require_likelihood(self) -> None:
-        if FITTED in self._problem.panel.sites:
-            raise ModelError(
-                "A variance of the fitted mean is fitted as a fixed point, and has no likelihood "
-                "at other parameters.",
-                "Add a fit's fitted values to the table, and name that column in of=.",
-            )
+        require_linear(self._problem.options.structure, "A likelihood at other parameters")
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_native"}

@@ -21,7 +21,7 @@ from longcov._cli.selection import select_rows
 from longcov._covariance.structure import Structure
 from longcov._data.formula.grouping import arguments_of
 from longcov._data.formula.parse import read_formula
-from longcov._data.readers import FITTED, ModelMatrix
+from longcov._data.readers import ModelMatrix
 from longcov._data.reshape import is_like, to_long
 from longcov._data.roles import Diagonal
 from longcov._data.table import column, is_categorical, parse_numbers
@@ -58,7 +58,7 @@ def prepared(options: Namespace, structures: Sequence[Structure]) -> Prepared:
     spellings = Spellings(table.columns)
     # A structure cannot be respelled, so its spellings come first.
     for reader in (each for structure in structures for each in structure.columns):
-        if reader is not FITTED and isinstance(reader.name, str):
+        if isinstance(reader.name, str):
             (spellings.formula if isinstance(reader, ModelMatrix) else spellings.column)(
                 reader.name
             )

@@ -163,4 +163,4 @@ class _FittedMean(Reader):
 
 
 #: The fitted mean, for ``of=`` in a variance function.
-FITTED: Reader = _FittedMean("the fitted mean")
+FITTED: Reader = _FittedMean(None)

@@ -15,12 +15,12 @@ from longcov._call import settled
 from longcov._covariance.structure import Structure
 from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.prepare import BoundModel
-from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
 from longcov._data.table import NO_COLUMN, as_frame
 from longcov._errors import DataError, ModelError, check_choice, first_few, option, warn
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.fallback import first_that_converges, listed_options
+from longcov._estimation.models import require_linear
 from longcov._likelihood.problem import Options, Problem
 from longcov._many.bootstrap import MAX_REFITS, warn_of_small_strata
 from longcov._model import posed
@@ -174,8 +174,8 @@ def _poser(
             "Leave that visit out.",
         )
     reads = tuple(each for options in plan for each in options.structure.columns)
-    if FITTED in reads:
-        raise ModelError("Imputation takes no variance of the fitted mean.")
+    for options in plan:
+        require_linear(options.structure, "Imputation")
     table = trial.table.copy(deep=False)
     table[trial.response] = y.ravel()
     formula = read.with_response(trial.response)
