@@ -94,6 +94,9 @@ def test_likelihood_ratios_warn_of_few_subjects():
     with pytest.warns(UserWarning, match="With 10 subjects.*simulate"):
         lc.lr_test(fit(synthetic(10), "cs"), fit(synthetic(10), "un"))
     lc.lr_test(*means(synthetic(60)))
+    series = synthetic(1, 80)
+    lc.lr_test(*(fit(series, cov, "y ~ t", method="ml") for cov in ("ar(1)", lc.ARMA(2, 0))))
+    lc.lr_test(*(fit(series, "ar(1)", mean, method="ml") for mean in ("y ~ 1", "y ~ t")))
 
 
 def test_two_right_sides_are_not_added_in_silence():

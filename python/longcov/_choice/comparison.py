@@ -96,6 +96,11 @@ def lr_test(small: Fit, large: Fit) -> TestResult:
     ------
     ModelError
         If the fits cannot be compared, are not nested, or did not converge.
+
+    Warns
+    -----
+    UserWarning
+        If the subjects are so few that the test rejects too often.
     """
     null, full = estimate_of(small), estimate_of(large)
     statistic = 2 * (comparable_llf(full, null) - null.llf)
@@ -140,23 +145,17 @@ def _check_size(null: Estimate, full: Estimate, rows: Ints, of_covariance: int) 
         dropped = np.linalg.svd(shared)[0][:, small.basis.rank :].T
         contrasts = np.kron(np.eye(len(full.response_matrix)), dropped)
         # As for Hotelling's test, the statistic is about n ln(1 + m F / n), for a contrast's df n.
-        m, n = (
-            len(contrasts),
-            min(float(np.mean(samplings("satterthwaite", "model").df(contrasts))), 1e6),
-        )
-        check.report(
-            "this test", check.size(contrasts, n * np.expm1(special.chdtri(m, 0.05) / n) / m)
-        )
+        m, df = len(contrasts), samplings("satterthwaite", "model").df(contrasts)
+        n = min(float(df.mean()), 1e6)
+        critical = n * np.expm1(special.chdtri(m, 0.05) / n) / m
+        check.report("this test", check.size(contrasts, critical))
     if of_covariance > 0:
-        # For unstructured matrices of order p, Bartlett's factor is about 1 − p / (3 n).
-        n = large.n_subjects * (1 - large.basis.rank / large.n_rows) / len(large.covariance.groups)
-        order = np.sqrt(2 * of_covariance / len(large.covariance.groups))
-        factor = max(1 - (order + 1) / (3 * n), 0) * (
-            n * len(large.covariance.groups) / large.n_subjects
-            if large.options.method == "ml"
-            else 1
-        )
+        # So many parameters fill a matrix of order p, and the rows make n draws of such a vector.
+        # Bartlett's factor is then about 1 − (p + 1) / (3 n).
+        groups, spare = len(large.covariance.groups), large.n_rows - large.basis.rank
+        p = np.sqrt(2 * of_covariance / groups)
+        factor = max(1 - (p + 1) * p * groups / (3 * spare), 0)
+        factor *= spare / large.n_rows if large.options.method == "ml" else 1
         size = special.chdtrc(of_covariance, factor * special.chdtri(of_covariance, 0.05))
-        replace(check, remedy="Compare the fits' criteria, or simulate from the smaller.").report(
-            "this test", size
-        )
+        remedy = "Compare the fits' criteria, or simulate from the smaller."
+        replace(check, remedy=remedy).report("this test", size)

@@ -125,8 +125,10 @@ class MeanInference(Estimates):
             Columns of the formula. Each combination of their values gets a mean.
         weights : {"equal", "proportional"}, default "equal"
             How the levels of other factors are averaged: equally, or by their share of the rows.
+            A nested factor is averaged within its parent.
         at : dict, optional
-            The value, or values, of some columns. Other covariates are held at their mean.
+            The value, or values, of some columns. Other covariates are held at their mean, unless
+            they were evidently made from the columns named, which they then follow.
         ddf, vcov, level
             As for `coef_table`.
 
