@@ -228,3 +228,24 @@ def test_serial_correlation_does_not_take_over_from_random_effects():
     frozen = table.assign(mean=table.groupby("Rat").weight.transform("mean"))
     other = lc.fit(formula, frozen, cov=lc.CAR1(variance=lc.PowerVariance(of="mean")), **model)
     assert other.theta["random[Intercept]"] > 1000
+
+
+def one_an_arm_at_the_end(seed):
+    lags = np.abs(np.subtract.outer(*2 * [np.arange(4)]))
+    y = np.random.default_rng(seed).multivariate_normal(np.zeros(4), 0.6**lags, 40).round(2)
+    table = pd.DataFrame({"id": np.arange(40).repeat(4), "t": [1, 2, 3, 4] * 40, "y": y.ravel()})
+    return table.assign(arm=table.id % 2).query("t < 4 or id < 2")
+
+
+@pytest.mark.filterwarnings("ignore:.*(NaN|converge|unbounded)")
+@pytest.mark.parametrize("cov", ["un", "arh(1)", "ante(1)", "csh", "toep"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variance_that_the_mean_absorbs_gives_no_standard_error(seed, cov):
+    table, formula = one_an_arm_at_the_end(seed), "y ~ C(arm) * C(t)"
+    result = fit(table, cov, formula)
+    assert result.converged
+    assert set(result.theta_table().note) == {"", "unidentified"}
+    assert result.pairwise("arm", by="t").se.isna().tolist() == [False, False, False, True]
+    plan = fit(table, [cov, "ar(1)"], formula)
+    assert plan.cov == lc.AR1()
+    assert 0.7 < plan.pairwise("arm", at={"t": 4}).se.item() < 1.5

@@ -120,6 +120,16 @@ class Estimate:
             values[np.abs(function(above) - function(below)) > tolerance] = np.nan
         return values
 
+    @property
+    def determines_mean(self) -> bool:
+        """Whether the coefficients' covariance depends on no parameter that is unidentified."""
+        if not self.flat.size or not self.problem.basis.rank:
+            return True
+        at = self.problem.likelihood.at
+        return not np.isnan(
+            self.identified(lambda x: at(x[None], "covariance")["covariance"].ravel())
+        ).any()
+
     @cached_property
     def _mean(self) -> tuple[Floats, Floats]:
         found = self.problem.likelihood.at(self.stored[None], "mean", "covariance")

@@ -12,6 +12,8 @@ from longcov._estimation.estimate import Estimate
 from longcov._estimation.maximise import maximise
 from longcov._likelihood.problem import Options, Problem
 
+_UNDETERMINED = "The data do not identify a parameter on which the mean's errors depend."
+
 
 def listed_options(cov: Any, *arguments: Any) -> list[Options]:
     """Check every structure before any is fitted; `arguments` are those of `Options.checked`."""
@@ -24,14 +26,15 @@ def listed_options(cov: Any, *arguments: Any) -> list[Options]:
 def first_that_converges(
     plan: list[Options], pose: Callable[[Options], Problem], optimizer: str = "auto"
 ) -> Estimate:
-    """Return it, with the failures before it. If none converges, return the last one fitted.
+    """Return it, with the failures before it. If none will do, return the best of the rest.
 
-    A structure that cannot be fitted to a sound table is passed over too, with a warning. A fault
-    in the table is raised: a later structure might accept it, and give a wrong answer.
+    A maximum that leaves the mean's errors undetermined is a failure too. A structure that cannot
+    be fitted to a sound table is passed over with a warning. A fault in the table is raised: a
+    later structure might accept it, and give a wrong answer.
     """
     if len(plan) == 1:
         return maximise(pose(plan[0]), optimizer)
-    failures, refusals, last = [], [], None
+    failures, refusals, best = [], [], None
     for options in plan:
         name = repr(options.structure)
         try:
@@ -42,13 +45,15 @@ def first_that_converges(
             refusals.append((name, error))
             failures.append((name, str(error)))
             continue
-        if last.converged:
+        if last.converged and last.determines_mean:
+            best = last
             break
-        failures.append((name, last.optimization.message))
-    if last is not None:
+        failures.append((name, _UNDETERMINED if last.converged else last.optimization.message))
+        best = last if last.converged or not (best and best.converged) else best
+    if best is not None:
         for name, refusal in refusals:
             warn(f"{name} could not be tried, and was passed over. " + refusal.args[0])
-        return replace(last, passed_over=tuple(failures))
+        return replace(best, passed_over=tuple(failures))
     if len({why for _, why in failures}) == 1:  # The fault is the model's, whatever the structure.
         raise refusals[0][1]
     raise ModelError("No structure could be fitted. " + " ".join(map(": ".join, failures)))

@@ -16,6 +16,8 @@ _POLISHED_GAIN, _MOST_STEPS = 1e-13, 60
 SAME = 1e-7
 # A coordinate with less information than this may be on its way to a boundary.
 _WEAK = 0.2
+# Beyond this, a coordinate makes the matrix so nearly singular that rounding can move it this much.
+_FAR, _FAR_NOISE = 8.0, 1e-3
 # An unbounded likelihood gains at least 1/2 for each factor of e by which a variance falls.
 _UNBOUNDED_SLOPE = 0.1
 
@@ -111,17 +113,22 @@ def _better_edge(objective: Objective, at: Optimum) -> tuple[int, float, bool] |
     """Find a coordinate that is no worse at an edge of its range, or better well inside it.
 
     Returns it, its new value, and whether that is an edge. One that makes no difference anywhere
-    is left alone: it is unidentified, not on the boundary.
+    is unidentified, not on the boundary. It is left alone, or brought in from far out.
     """
     information = np.full(len(at.point), np.nan)
     information[at.moving] = at.diagonal
     for j in np.flatnonzero(near_an_edge(at.parameterisation, at.point, information)):
         edges = at.parameterisation.domains[j].edges
-        trials = np.tile(at.point, (len(edges) + 2, 1))
-        trials[:, j] = [*edges, 0.5, at.point[j] / 2]
+        trials = np.tile(at.point, (len(edges) + 3, 1))
+        trials[:, j] = [*edges, 0.5, at.point[j] / 2, -1.5]
         changes = objective.values(trials, at.scale) - at.llf
-        best = int(np.argmax(changes + SAME * (np.arange(len(trials)) < len(edges))))
-        matters = changes.min() < -SAME or changes.max() > SAME
-        if matters and changes[best] > (-SAME if best < len(edges) else SAME):
-            return int(j), float(trials[best, j]), best < len(edges)
+        is_edge = np.arange(len(trials)) < len(edges)
+        noise = np.where(np.abs([*trials[:, j], at.point[j]]) > _FAR, _FAR_NOISE, SAME)
+        if (np.abs(changes) < np.maximum(noise[:-1], noise[-1])).all():
+            if abs(at.point[j]) > _FAR and abs(changes[-1] - changes[-3]) < SAME:
+                return int(j), 0.5, False
+            continue
+        best = int(np.argmax((changes + SAME * is_edge)[:-1]))
+        if changes[best] > (-SAME if is_edge[best] else SAME):
+            return int(j), float(trials[best, j]), bool(is_edge[best])
     return None
