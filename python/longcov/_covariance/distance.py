@@ -97,7 +97,10 @@ class DampedExponential(Structure):
     def parameters(self, sample: Sample) -> list[Parameter]:
         nu = sample.given.get("nu", 1.0)
         log_rate = np.log(sample.rate()) + (1 - nu) * np.log(sample.gap)
-        rho = Parameter("rho", DECAY, log_rate, has_exponent=True)
+        # At a large ν the correlation drops at once, and each distance for that has a maximum.
+        drops = np.geomspace(1, max(sample.longest - 1, 1), 9)[1:] if nu > 2 else np.empty(0)
+        scan = tuple(log_rate - nu * np.log(drops))
+        rho = Parameter("rho", DECAY, log_rate, scan=scan, has_exponent=True)
         return [rho, Parameter("nu", NON_NEGATIVE, nu, size=1.0)]
 
     def transform(self, sample: Sample) -> JointTransform:
