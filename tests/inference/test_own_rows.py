@@ -57,9 +57,20 @@ def test_a_row_that_the_covariance_cannot_hold_is_nan():
     result = lc.fit(
         "distance ~ age", GROWTH, **ROLES, cov=lc.LEAR(), fixed={"rho": 0.7, "delta": 14}
     )
-    assert np.linalg.eigvalsh(result.covariance([8, 8.3, 10, 12, 14]))[0] < 0
+    with pytest.warns(UserWarning, match="not positive definite at these times"):
+        assert np.linalg.eigvalsh(result.covariance([8, 8.3, 10, 12, 14]))[0] < 0
     new = pd.DataFrame({"Subject": "M01", "age": [8.3, 16]})
     with pytest.warns(UserWarning, match="row 0 are NaN.*not positive definite"):
         found = result.predict(new, GROWTH, "prediction")
     assert found.loc[0].isna().all()
     assert found.loc[1, "se"] > 1
+
+
+@pytest.mark.parametrize("structure", [lc.CAR1, lc.Gaussian])
+def test_a_variance_that_turns_negative_gives_no_interval(structure):
+    cov = structure(variance=lc.PolynomialVariance(1))
+    result = lc.fit("distance ~ age", GROWTH, **ROLES, cov=cov, fixed={"psi1": -0.02})
+    with pytest.warns(UserWarning, match="row 1 are NaN"):
+        found = result.predict({"age": [16, 60]}, interval="prediction")
+    assert found.estimate.notna().all()
+    assert found.se.isna().tolist() == [False, True]

@@ -14,7 +14,7 @@ from longcov._data.panel import MAX_DENSE_ROWS, Panel
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._data.times import format_label
-from longcov._errors import DataError, ModelError, first_few, unknown
+from longcov._errors import DataError, ModelError, first_few, unknown, warn
 from longcov._estimation.estimate import Estimate
 from longcov._likelihood.blocks import Blocks
 from longcov._types import Floats
@@ -28,10 +28,21 @@ def covariance(estimate: Estimate, times: Any, group: Any, typical: bool = False
     matrices, labels = _matrices(estimate, times, group, typical)
     response_matrix = estimate.problem.covariance.response_matrix
     matrix = estimate.identified(lambda at: np.kron(matrices(at)[0], response_matrix(at)))
+    if times is not None and not _is_semidefinite(matrices(estimate.stored)[0]):
+        warn(
+            "The fitted covariance is not positive definite at these times: the structure holds "
+            "only at times like those of the data."
+        )
     names = estimate.problem.panel.response_names
     if len(names) > 1:
         labels = pd.MultiIndex.from_product([labels, names], names=[labels.name, "response"])
     return pd.DataFrame(matrix, labels, labels)
+
+
+def _is_semidefinite(matrix: Floats) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-9 * np.abs(matrix).max())
 
 
 def correlation(estimate: Estimate, times: Any, group: Any) -> pd.DataFrame:

@@ -110,15 +110,15 @@ def _condition(
         known, problem, new.take(is_new), frame.iloc[at[is_new]], cluster[at[is_new]]
     )
     found = estimate.identified(partial(known.predict, new, subject, interval == "confidence"))
-    result.contrasts[at] -= found[:, :rank]
-    result.mean[at] += found[:, rank:-1]
-    result.left[at] = found[:, -1]
+    result.left[at], informed = found[:, -1], found[is_informed[at]]
+    result.contrasts[is_informed] -= informed[:, :rank]
+    result.mean[is_informed] += informed[:, rank:-1]
     result.mean[np.isnan(result.contrasts).any(axis=1)] = np.nan
-    if (lost := np.isnan(result.mean[:, 0])).any():
+    if (lost := np.isnan(result.mean[:, 0] + (result.left if interval else 0))).any():
         warn(
-            f"Predictions for row {first_few(frame.index[lost])} are NaN. They depend on a mean or "
-            "a covariance that the fit could not identify, or the fitted covariance is not "
-            "positive definite at those times and the history's together."
+            f"Results for row {first_few(frame.index[lost])} are NaN. They depend on a mean or a "
+            "covariance that the fit could not identify, or the fitted covariance is not positive "
+            "definite at those times, with any history."
         )
 
 

@@ -212,7 +212,7 @@ def _fresh_errors(covariance: Covariance, stored: Floats, rows: Sites) -> tuple[
     total, point = own_and_shared(False)
     shared = own_and_shared(True)[1] if may_jump else point
     jumps = (shared >= 0) & (point - shared > 1e-12 * point)
-    return (point - shared) * jumps, total - point
+    return np.where(jumps, point - shared, 0), total - point
 
 
 def row_shares(factor: Factor, values: Floats) -> Iterator[Floats]:
