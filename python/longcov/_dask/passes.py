@@ -14,21 +14,17 @@ from longcov._data.formula.scope import caller_scope
 from longcov._data.new_rows import read_like
 from longcov._data.panel import Panel
 from longcov._data.prepare import BoundModel
-from longcov._data.readers import FITTED
 from longcov._data.roles import Roles
 from longcov._data.table import NO_COLUMN
-from longcov._errors import ModelError, warn
+from longcov._errors import warn
+from longcov._estimation.models import require_linear
 from longcov._likelihood.problem import Options, Problem, pose
 
 
 def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> Problem:
     """Return the problem, whose rows stay on the workers."""
     library, empty = dask(), data._meta
-    if FITTED in roles.covariates:
-        raise ModelError(
-            "A variance of the fitted mean needs every row in memory, not in a Dask table.",
-            "Fit data.compute() instead, or use a variance of a column.",
-        )
+    require_linear(options.structure, "A Dask table")
     model = BoundModel.of(formula, roles, empty)
     formula, read = model.formula, (model.gaps.get(name, name) for name in model.columns(empty))
     names = list(dict.fromkeys(read))

@@ -66,7 +66,7 @@ class ReweightedModel(LinearModel):
 
     def maximise(self, maximiser: Maximiser, near: Floats | None) -> Estimate:
         """Return the estimate whose frozen fitted values are its own."""
-        share, last, iterations, failures = 1.0, np.inf, 0, 0
+        share, last, iterations, failures = 1.0, None, 0, 0
         problem, is_whole = self.linear, True
         estimate = maximiser(problem, near)
         for left in reversed(range(_MOST_ROUNDS)):
@@ -78,9 +78,12 @@ class ReweightedModel(LinearModel):
             change = np.abs(fitted - frozen).max() / np.abs(fitted).max()
             if (is_whole and change < _SETTLED) or not left or failures > _MOST_FAILURES:
                 break
-            # Where whole steps swing to and fro, shorter ones reach the same point.
-            share, last = max(share / 2, 0.125) if change > last > _NEAR else share, change
-            sites = problem.panel.sites.at_mean(frozen + share * (fitted - frozen))
+            # Aitken's rule shortens steps that swing to and fro, and lengthens those that creep.
+            step = fitted - frozen
+            if last is not None and (bend := (step - last) @ (step - last)) > 0:
+                share = float(np.clip(share * (last @ (last - step)) / bend, 0.125, 1.5))
+            last = step
+            sites = problem.panel.sites.at_mean(frozen + share * step)
             problem = estimate.problem.refilled(replace(problem.panel, sites=sites))
             # On the way, a search from an interior maximum needs no curvature and no other start.
             is_whole = change < _NEAR or not estimate.is_interior or left % 20 == 1
