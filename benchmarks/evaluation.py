@@ -65,6 +65,16 @@ def million_rows() -> Iterator[Comparison]:
     yield Comparison("`CAR1` on two threads", "one thread", *times)
 
 
+def whitening() -> Iterator[Comparison]:
+    table = irregular(5000, 20)
+    model = lc.Model(FORMULA, table, **ROLES, cov=lc.CAR1())
+    fit, x = model.fit(), columns(table)[:, :-1].copy()
+    white = fit.whiten(x)
+    require_same("Whitening", np.abs(white.T @ white @ fit.cov_params() - np.eye(5)).max(), 0, 1e-8)
+    times = median_times(partial(fit.whiten, x), partial(model.loglik, fit.theta.to_numpy()))
+    yield Comparison("Whitening the design, `CAR1`, 5,000 × 20 irregular", "our value", *times)
+
+
 def many_subjects() -> Iterator[Comparison]:
     tables = [shared_visits(subjects, 10, 0.1) for subjects in (100_000, 1000)]
     for name, cov in (("AD(1)", lc.AD(1)), ("SAD", SAD)):
@@ -95,4 +105,4 @@ def the_race() -> Iterator[Comparison]:
 
 
 if __name__ == "__main__":
-    print(report([*million_rows(), *many_subjects(), *the_race()]))
+    print(report([*million_rows(), *whitening(), *many_subjects(), *the_race()]))

@@ -62,6 +62,14 @@ def doomed(samples: int) -> Callable[[], None]:
     return refused
 
 
+def regression(rows: int, task: str) -> partial:
+    table = irregular(1, rows)
+    fit = lc.fit(FORMULA, table, **ROLES, cov=lc.CholeskyRegression(1, "1", order=2))
+    if task == "influence":
+        return partial(fit.influence, "row")
+    return partial(fit.predict, table.assign(t=table["t"] + 0.25), table, "prediction")
+
+
 def comparisons() -> Iterator[Comparison]:
     times = median_times(aliased(True), aliased(False))
     yield Comparison("800 columns, 200 of them aliased", "our 800 with none aliased", *times)
@@ -69,6 +77,8 @@ def comparisons() -> Iterator[Comparison]:
         "Prediction from one subject's history": from_history,
         "CR2 intervals for every row": sandwich,
         "Influence by row in one series": influence,
+        "Prediction under `CholeskyRegression`": partial(regression, task="prediction"),
+        "Influence by row under `CholeskyRegression`": partial(regression, task="influence"),
     }.items():
         times = median_times(job(50_000), job(5000))
         yield Comparison(f"{work}, 50,000 rows", "our 5,000 rows", *times)
