@@ -13,6 +13,7 @@ from longcov._covariance.visits import exactly_fitted_visits, skipped_times
 from longcov._data.basis import Basis
 from longcov._data.panel import Panel
 from longcov._data.roles import Roles
+from longcov._data.table import NO_COLUMN
 from longcov._data.times import MOST_TIMES_COUNTED, TimeAxis, format_label
 from longcov._errors import ConvergenceWarning, first_few, warn
 from longcov._estimation.estimate import Estimate
@@ -41,7 +42,9 @@ def describe_data(problem: Problem) -> dict[str, str]:
 
 def describe_rows(counts: Counts, roles: Roles) -> str:
     """How many rows were used, and how many were not."""
-    rows = f"{counts.n_rows:,} rows of {_count(counts.n_subjects, 'subject')} ({roles.subject})"
+    rows = f"{counts.n_rows:,} rows of {_count(counts.n_subjects, 'subject')}"
+    if roles.subject != NO_COLUMN:
+        rows += f" ({roles.subject})"
     if counts.n_clusters:
         rows += f" in {_count(counts.n_clusters, 'cluster')} ({roles.cluster})"
     dropped = f"; {_count(counts.n_dropped, 'row')} dropped for missing values"
@@ -72,6 +75,8 @@ def describe_covariance(problem: Problem) -> str:
 
 def describe_times(axis: TimeAxis, in_memory: bool = True) -> dict[str, str]:
     """The visits, or the span of the times, and how dates were counted."""
+    if axis.names[0] == NO_COLUMN:
+        return {}
     name, positions = ", ".join(map(str, axis.names)), axis.visit_positions
     if len(positions) <= _MOST_VISITS_LISTED or not axis.numeric:
         facts = {"Visits": f"{name}: {', '.join(axis.visits)}"}

@@ -106,6 +106,7 @@ def test_one_row_for_each_subject_needs_no_time_and_no_structure():
     rows = ORTHODONT[ORTHODONT.age == 8]
     result = lc.fit("distance ~ 0 + Sex", rows, subject="Subject")
     assert_allclose(result.params, rows.groupby("Sex").distance.mean())
+    assert "(none)" not in str(result.summary())
 
 
 def test_a_single_series_needs_no_subject():
@@ -113,5 +114,6 @@ def test_a_single_series_needs_no_subject():
     alone = lc.fit("y ~ year", series, subject=None, time="year", cov="ar1")
     named = lc.fit("y ~ year", series.assign(id=1), subject="id", time="year", cov="ar1")
     assert alone.llf == named.llf
+    assert "(none)" not in str(alone.summary())
     ahead = alone.predict({"year": [49]}, series[:49])
     assert_allclose(ahead, named.predict({"year": [49], "id": [1]}, series[:49].assign(id=1)))
