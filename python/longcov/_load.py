@@ -53,7 +53,8 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         model, table, cautions = document["model"], decode_table(document["table"]), list[str]()
         if document["version"] == 1:
             model, cautions = from_version_1(model)
-        problem = decode_model(model, table, _functions(model["functions"]) if trusted else None)
+        functions = _functions(model["functions"]) if trusted else None
+        problem = decode_model(model, table, functions, len(document["estimate"]["coefficients"]))
         fit = Fit(decode_estimate(document["estimate"], problem))
     except (DataError, ModelError) as error:
         raise DataError(opening + error.cause, error.remedy) from error

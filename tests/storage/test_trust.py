@@ -94,6 +94,8 @@ def test_what_is_not_plain(code, tmp_path):
         ("I(poly(1:99999, 1999))", "too much memory"),
         ("I(poly(1:99999, 1) + 1:99999)", "cannot be combined"),
         ("I(x + round(5, -10 ** 9))", "agree|not those"),
+        ("interaction(x, w, sep=long)", "more than 1,000 letters"),
+        ("ifelse(x > 0, long, 'a'):ns(w, 2):C(x)", "names of 100,0"),
         ("np.log(w, w)", "read-only"),
         ("(x + w + t + y2 + C(k))^9 * " + " * ".join(f"I(x + {j})" for j in range(20)), "too many"),
         ("(" * 100 + "x" + ")" * 100, "nested"),
@@ -108,6 +110,7 @@ def test_a_plain_formula_is_bounded(code, message, tmp_path):
 
 def load_with(term, folder):
     constants = {"many": {"value": 10**6, "is_array": False}}
+    constants["long"] = {"value": "a" * 10**5, "is_array": False}
     lc.fit("y ~ x + w + y2 + k", TABLE, **ROLES).save(folder / "fit")
     change = {"formula": f"y ~ x + {term}", "constants": constants}
     return lc.load(rewritten(folder / "fit", folder / "new", lambda x: x["model"].update(change)))

@@ -80,9 +80,12 @@ def least_version(model: dict[str, Any]) -> int:
 
 
 def decode_model(
-    model: dict[str, Any], table: pd.DataFrame, functions: Mapping[str, Any] | None
+    model: dict[str, Any], table: pd.DataFrame, functions: Mapping[str, Any] | None, columns: int
 ) -> Problem:
-    """Pose the problem again. Without the caller's `functions`, its formulas run no Python."""
+    """Pose the problem again, whose mean has so many `columns`.
+
+    Without the caller's `functions`, its formulas run no Python.
+    """
     scope: dict[str, Any] = {"numpy": np, **(functions or {})}
     if functions is None:  # A factor that names one of them then counts as Python.
         scope = Untrusted(scope | dict.fromkeys(model["functions"], _withheld))
@@ -97,6 +100,8 @@ def decode_model(
             _structure(model), model["method"], model["fixed"], model["start"]
         )
         panel = prepare(model["formula"], table, _roles(model), scope)
+        if panel.x.shape[1] != columns:  # Before anything of that size squared is made.
+            raise ValueError("its coefficients are not those of its formula")
         if names := model["array_names"]:
             panel = _with_array_names(panel, names)
         return pose(panel, with_sampling(options, model["ddf"], model["vcov"]))

@@ -32,7 +32,9 @@ def save(fit: Estimate, results: dict[str, Any], path: str | os.PathLike[str]) -
     model, functions = encode_model(fit.problem)
     table, estimate = encode_table(panel.source, panel.source_index), encode_estimate(fit)
     try:
-        again = decode_estimate(estimate, decode_model(model, decode_table(table), functions))
+        again = decode_estimate(
+            estimate, decode_model(model, decode_table(table), functions, panel.x.shape[1])
+        )
         _require_same_rows(again.problem.panel, panel)
     except ValueError as error:
         why = str(error).rstrip(".")

@@ -68,7 +68,8 @@ class _Parser(Parser):
     def placed(self, node: Any, start: int) -> Any:
         match node:  # Among columns, a ^ b ^ c ran from the left.
             case Operation("^", [a, Operation("^", [b, c])]) if self.powers is _IN_CALLS:
-                if isinstance(getattr(computed(node), "op", None), ast.BitXor):
+                whole: Any = computed(node)
+                if type(whole.op) is type(whole.right.op) is ast.BitXor:
                     node = Operation("^", [self.placed(Operation("^", [a, b]), start), c])
         return super().placed(node, start)
 

@@ -93,6 +93,8 @@ def test_cut_has_rs_intervals(term, labels):
         ("I(3 * week^2 %/% 5)", 3 * (TRIAL.week**2 // 5)),
         ("I(week %in% 2:4)", TRIAL.week.isin([2, 4])),
         ("I(-week %in% -2:0)", TRIAL.week < 3),
+        ("I(dose %in% quantile(dose, c(0, 1)))", TRIAL.dose.isin(TRIAL.dose.agg(["min", "max"]))),
+        ("I(dose^week^0.5)", TRIAL.dose ** np.sqrt(TRIAL.week)),
         ("I(2L * dose)", 2 * TRIAL.dose),
         ("I(male == F)", ~TRIAL.male),
         ("I(male & week - 1)", TRIAL.male & (TRIAL.week > 1)),

@@ -56,7 +56,9 @@ def computed(node: ast.expr) -> ast.expr:
         case Operation("^", [base, exponent]):
             # Between two columns it stays, since Python's users mean xor if both are True/False.
             a, b = computed(base), computed(exponent)
-            return ast.BinOp(a, ast.Pow() if _is_number(a) or _is_number(b) else ast.BitXor(), b)
+            nearest = b.left if isinstance(b, ast.BinOp) and _symbol(exponent) == "^" else b
+            is_power = _is_number(a) or _is_number(nearest)
+            return ast.BinOp(a, ast.Pow() if is_power else ast.BitXor(), b)
         case Operation(symbol, [left, right]) if symbol in _BINARY:
             return ast.BinOp(_beside(symbol, left), _BINARY[symbol](), _beside(symbol, right))
         case Operation(symbol, [left, right]) if symbol in _TESTS:

@@ -65,8 +65,10 @@ class Binder:
             return Column(name)
         if (known := self.known(name, is_called=False)) in CONSTANTS:
             return Constant(CONSTANTS[known])
-        if name in self.visible and plain_value(self.visible[name]) is not None:
-            return Constant(self.scope.setdefault(name, copied(self.visible[name])))
+        if name not in self.scope and plain_value(self.visible.get(name)) is not None:
+            self.scope[name] = copied(self.visible[name])
+        if name in self.scope:
+            return Constant(self.scope[name])
         if known or self.is_defined(name):
             raise NotPlain
         return Column(name)  # The table says that it has none, and suggests others.

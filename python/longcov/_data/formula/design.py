@@ -133,6 +133,8 @@ def build_design(
         laid_out.append(blocks)
         width += sum(math.prod(len(factors[n].names[less]) for n, less in x) for x in blocks)
         limit.check(width, is_all=len(laid_out) == len(own))
+    longest = (max(map(len, each.names[0]), default=0) for each in factors.values())
+    limit.check_names(width, max(longest, default=0))
     coded, names = [], list[str]()
     for term, blocks in zip(own, laid_out, strict=True):
         first = len(names)

@@ -213,7 +213,9 @@ class Expression:
         except Exception as error:  # The arguments are the user's, so it may be anything.
             if isinstance(error, ModelError):
                 raise
-            cause = _OF_ONE_VALUE if str(error).startswith("The truth value of") else error
+            cause = (
+                _OF_ONE_VALUE if str(error).startswith("The truth value of") else str(error)[:500]
+            )
             raise ModelError(f"Cannot evaluate {self.text!r}: {cause}") from error
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import math
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from longcov._errors import ModelError, option
 MAX_COLUMNS, _MAX_IN_ALL = 2000, 10_000
 #: Of a sequence that a formula makes, such as ``1:10`` or the breaks of ``cut(x, 10)``.
 _MOST_COUNTED = 100_000
+_LONGEST_LABEL = 1000
 
 
 class Limit(NamedTuple):
@@ -30,6 +31,13 @@ class Limit(NamedTuple):
             raise ModelError(
                 f"The term {term!r} would have about {width} columns; the limit is {MAX_COLUMNS}. "
                 "Is a numeric column or an ID being used as a factor?"
+            )
+
+    def check_names(self, columns: int, letters: int) -> None:
+        """Refuse columns whose names alone would fill the memory."""
+        if columns * letters > _MAX_IN_ALL * _LONGEST_LABEL:
+            raise ModelError(
+                f"The formula's {columns:,} columns have names of {letters:,} letters."
             )
 
     def check(self, columns: float, is_all: bool = False) -> None:
@@ -55,6 +63,12 @@ def counted(count: Any) -> int:
     return int(count)
 
 
+def require_short(letters: int) -> None:
+    """Refuse to make a label of so many letters for each row."""
+    if letters > _LONGEST_LABEL:
+        raise ValueError(f"its labels would have more than {_LONGEST_LABEL:,} letters")
+
+
 def size_of(value: Any) -> int:
     """Return how many numbers, labels or letters a value holds."""
     if isinstance(value, dict):
@@ -75,11 +89,10 @@ def as_array(value: Any) -> Any:
 
 def require_alike(*values: Any) -> None:
     """Refuse arrays that NumPy would spread against each other into a larger one."""
-    shapes = [shape for each in values if (shape := getattr(each, "shape", ()))]
-    if len(set(shapes)) > 1 and math.prod(np.broadcast_shapes(*shapes)) > max(
-        map(math.prod, shapes)
-    ):
-        raise ValueError("a column and a matrix cannot be combined")
+    for a, b in itertools.combinations({getattr(each, "shape", ()) for each in values}, 2):
+        sizes = list(itertools.zip_longest(a[::-1], b[::-1], fillvalue=1))
+        if any(m == 1 < n for m, n in sizes) and any(n == 1 < m for m, n in sizes):
+            raise ValueError("a column and a matrix cannot be combined")
 
 
 def of_numbers(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import PolyContrasts
 
-from longcov._data.formula.guards import as_array, counted
+from longcov._data.formula.guards import as_array, counted, require_short
 from longcov._data.formula.state import LEVELS, State, stateful
 from longcov._data.levels import code_levels, match_levels
 from longcov._errors import first_few
@@ -212,7 +212,7 @@ def interaction(*factors: Any, sep: str = ".", drop: bool = True) -> Coded:
     cells, inverse = np.unique(codes[known], axis=0, return_inverse=True)
     places[known] = inverse.ravel()
     parts = [[*map(text_of, x.levels[cell])] for x, cell in zip(each, cells.T, strict=True)]
-    counted(sum(len(sep) + max(map(len, part), default=0) for part in parts) * 100)
+    require_short(sum(len(sep) + max(map(len, part), default=0) for part in parts))
     names = pd.Index([sep.join(cell) for cell in zip(*parts[::-1], strict=True)])
     if not names.is_unique:
         raise ValueError("two of its cells have one name: choose another sep")

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from longcov._data.formula.guards import as_array, of_numbers, require_alike
+from longcov._data.formula.guards import as_array, of_numbers, require_alike, require_short
 from longcov._data.formula.labels import Coded, compare_labels
-
-_LONGEST_LABEL = 1000
 
 
 def _kind(value: Any) -> str:
@@ -78,8 +76,9 @@ def _add(a: Any, b: Any) -> Any:
     if not all(isinstance(each, np.ndarray) and each.dtype == object for each in both):
         return _sum(a, b)
     require_alike(*both)
-    if any(not isinstance(x, str) or len(x) > _LONGEST_LABEL for each in both for x in each.flat):
-        raise ValueError(f"it can join only labels, of up to {_LONGEST_LABEL:,} letters")
+    if not all(isinstance(x, str) for each in both for x in each.flat):
+        raise TypeError("it can join only labels")
+    require_short(sum(max(map(len, each.flat), default=0) for each in both))
     return a + b
 
 

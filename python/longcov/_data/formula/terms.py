@@ -135,16 +135,13 @@ def full_rank_blocks(terms: Sequence[Term], spanning: set[str]) -> Iterator[list
 
 def _joined(blocks: list[Block]) -> list[Block]:
     """Join each reduced factor with its constant, where a term has both."""
-    joined: list[Block] = []
+    joined: dict[Block, None] = {}  # A set, in order.
     for block in sorted(blocks, key=len):
-        for other in joined:
-            extra = set(block) - set(other)
-            if len(block) == len(other) + 1 and len(extra) == 1 and min(extra)[1]:
-                whole = tuple(
-                    (name, reduced and (name, True) not in extra) for name, reduced in block
-                )
-                joined = _joined([*(each for each in joined if each is not other), whole])
-                break
-        else:
-            joined.append(block)
-    return joined
+        without = {block[:j] + block[j + 1 :]: j for j, (_, less) in enumerate(block) if less}
+        if joined.keys().isdisjoint(without):
+            joined[block] = None
+            continue
+        other = next(each for each in joined if each in without)
+        whole = tuple((name, less and j != without[other]) for j, (name, less) in enumerate(block))
+        joined = dict.fromkeys(_joined([*(each for each in joined if each != other), whole]))
+    return list(joined)
