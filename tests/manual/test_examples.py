@@ -55,6 +55,7 @@ def test_a_page_of_the_manual(page, tmp_path, monkeypatch, capsys):
         plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:These are large-sample tests")  # The renin data are few.
 def test_the_docstrings():
     found = pkgutil.walk_packages(lc.__path__, "longcov.")
     names = [each.name for each in found if not re.search("__main__|_core_", each.name)]

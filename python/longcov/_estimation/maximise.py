@@ -14,7 +14,7 @@ from longcov._estimation import starts
 from longcov._estimation.estimate import Estimate, describe
 from longcov._estimation.models import model_of
 from longcov._estimation.objective import Objective, Position
-from longcov._estimation.optimum import SAME, Optimum, finish
+from longcov._estimation.optimum import SAME, Optimum, finish, in_general_position
 from longcov._estimation.search import QUASI_NEWTON, check_optimizer, search
 from longcov._likelihood.information import obstacle
 from longcov._likelihood.problem import Problem
@@ -91,6 +91,7 @@ def _maximise(method: str, problem: Problem, near: Floats | None) -> Estimate:
         best = _explore(effort, suggested)
         if not best.converged and not best.runaway.any():
             effort, best = _rescue(effort, best)
+        best = in_general_position(effort.objective, best)
     methods = effort.methods or ["newton"] * bool(suggested)
     objective = effort.objective
     return describe(objective.problem, best, methods, effort.iterations, objective.evaluations)

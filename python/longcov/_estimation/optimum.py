@@ -102,6 +102,22 @@ def finish(objective: Objective, at: Position, at_kink: Flags | None = None) -> 
     return best if steps == best.steps else replace(best, steps=steps)
 
 
+def in_general_position(objective: Objective, at: Optimum) -> Optimum:
+    """Move a little along the directions that are flat, if the likelihood stays as it is.
+
+    A search leaves such a coordinate at its start, often 0. What depends on its square has no slope
+    there, and would pass for identified.
+    """
+    if not (at.converged and at.flat.size):
+        return at
+    point, weights = at.point.copy(), 1 / np.sqrt(np.arange(at.flat.shape[1]) + 20)
+    point[at.moving] += np.linalg.qr(at.flat)[0] @ weights
+    if not abs((there := objective.at(point, at.scale)).llf - at.llf) < SAME:
+        return at
+    moved = newton(objective, there, at.resting, at.at_kink)
+    return moved if moved.converged and moved.flat.shape == at.flat.shape else at
+
+
 def near_an_edge(own: Parameterisation, points: Floats, information: Floats) -> Flags:
     """Flag the coordinates that may belong on an edge: those close to one, or hardly informed."""
     edges = own.edges
