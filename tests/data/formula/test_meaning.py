@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import longcov as lc
 from formula_tables import TRIAL, fit
+from longcov._data.formula.parse import read_formula
 
 
 def assert_same(result, expected):
@@ -285,6 +286,7 @@ def test_a_namesake_that_takes_no_column_is_passed_over(tmp_path):
         ("y ~ 1 / dose", r"I\(2 \* x\)"),
         ("y ~ A / (1 + exp((m - week) / s))", "'A'.* must be linear"),
         ("y ~ a + b * week^k", "must be linear"),
+        ("y ~ log(.)", r"Unknown column '\.'"),
         ("y ~ C(arm, 3)", "contrasts such as contr.sum"),
     ],
 )
@@ -319,6 +321,11 @@ def test_columns_are_counted_before_they_are_made(options):
         assert tracemalloc.get_traced_memory()[1] < 8e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("left", ["100 * y^2", "np.log(y + 1)", "`y`", "y.clip(0)", "Q('y')"])
+def test_the_names_left_of_the_tilde(left):
+    assert read_formula(f"{left} ~ dose").left_names == ["y"]
 
 
 @pytest.mark.parametrize(("given", "advice"), [({"p": 2}, "q=0"), ({"q": 1}, "p=0")])

@@ -90,10 +90,9 @@ class Binder:
 
     def is_defined(self, name: str) -> bool:
         """Whether Python could give a value to a name, or to what comes before one of its dots."""
-        root, owner = name.partition(".")[0], name
-        while owner := owner.rpartition(".")[0]:
-            if owner in self.columns:
-                return True
+        root = name.partition(".")[0]
+        if root != name and any(name.startswith(f"{each}.") for each in self.columns):
+            return True
         return root in self.visible or root in ("np", "contr", "hashed") or root in vars(builtins)
 
     def operation(self, operator: ast.AST, *operands: ast.expr) -> Node:

@@ -38,7 +38,7 @@ class Mention(NamedTuple):
     start: int
     end: int
     name: str
-    #: "bare", "called", "argument" (of a call, but not its first), "`" or "Q".
+    #: "term" (outside any call), "called", "argument" (but not the first), "bare", "`" or "Q".
     form: str
 
     @property
@@ -75,7 +75,8 @@ class Formula:
     def left_names(self) -> list[str]:
         """The names that the responses read, be they columns or the caller's."""
         names = (x.owner if x.form == "called" else x.name for x in self.mentions[0])
-        return [name for name in dict.fromkeys(names) if name not in ("", "np", "as", "is")]
+        words = (name for name in dict.fromkeys(names) if name not in ("", "np", "as", "is"))
+        return [name for name in words if isinstance(computed(ast.Name(name)), ast.Name)]
 
     def added_to(self, response: str) -> Side | None:
         """If the left side is `response` plus or minus other things, return those as a response."""
@@ -114,7 +115,7 @@ class Formula:
 
     def spelled_out(self, columns: Iterable[Any], responses: Collection[Any] = ()) -> Formula:
         """Write ``.`` as the sum of the columns that no response reads."""
-        dots = [each for each in self.mentions[1] if each[2:] == (".", "bare")]
+        dots = [each for each in self.mentions[1] if each[2:] == (".", "term")]
         if not dots:
             return self
         read = {*self.left_names, *responses}
@@ -224,9 +225,11 @@ def _bar(node: ast.expr, typed: Callable[[ast.expr], str]) -> Bar | None:
 
 
 def _mentions(tree: ast.expr) -> Iterator[Mention]:
-    forms: dict[ast.AST, str] = {}
+    forms: dict[ast.AST, str] = {tree: "term"}
     for node in ast.walk(tree):  # Parents come before their children.
-        if isinstance(node, ast.Call):
+        if isinstance(node, Operation) and node.symbol != "{" and forms.get(node) == "term":
+            forms |= dict.fromkeys(node.operands, "term")
+        elif isinstance(node, ast.Call):
             forms |= dict.fromkeys([*node.args[1:], *(x.value for x in node.keywords)], "argument")
             forms |= dict.fromkeys(node.args[:1], "Q") if called(node) == "Q" else {}
             forms[node.func] = "called"

@@ -67,9 +67,8 @@ class PythonEvaluator(Evaluator):
         names = _NAMES | self.expression.scope | {"__name__": __name__}
         for place, value in enumerate(arguments):
             if is_stateful(value):
-                value = partial(
-                    value, _state=self.memory.states.setdefault((node.number, place), {})
-                )
+                state = self.memory.states.setdefault((node.number, place), {})
+                value = partial(value, _state=state)
             names[f"_{place}"] = value
         code = ast.fix_missing_locations(ast.Expression(node.code))
         return eval(compile(code, "<formula>", "eval"), names)
@@ -122,10 +121,9 @@ class PythonBinder(Binder):
         tables, scope = self.tables, Scope(self.scope)
         self.tables = tables | set(ast.walk(node))
         bound, self.tables = self.computed(node), tables
+        trial = Expression("", bound, self.scope, evaluator=PythonEvaluator)
         try:
-            value = Expression("", bound, self.scope, evaluator=PythonEvaluator).evaluate(
-                {}, Memory()
-            )
+            value = trial.evaluate({}, Memory())
         except ModelError:  # The fit evaluates it again, and reports the cause.
             return bound
         root: Any = node
@@ -152,19 +150,17 @@ class PythonBinder(Binder):
         )
 
     def lined_up(self, node: ast.expr, value: Any) -> Node | None:
+        """Return a value as columns, if it has an entry for each row."""
         name, is_matrix = ast.unparse(node), isinstance(value, np.ndarray) and value.ndim == 2
-        parts = (
-            {f"{name}[:, {j}]": v for j, v in enumerate(value.T)} if is_matrix else {name: value}
-        )
+        parts = {name: value}
+        if is_matrix:
+            parts = {f"{name}[:, {j}]": each for j, each in enumerate(value.T)}
         for key, part in parts.items():
             if (found := as_column(part, name, self.index)) is None:
                 return None
             self.outside[key] = found.copy()
-        return (
-            Call("Matrix", (*map(Column, parts),), {}, next(self.numbers))
-            if is_matrix
-            else Column(name)
-        )
+        columns = tuple(map(Column, parts))
+        return Call("Matrix", columns, {}, next(self.numbers)) if is_matrix else columns[0]
 
     def computed(self, node: ast.expr) -> Node:
         """Bind a node as the table's, if that has it, and else as Python."""
