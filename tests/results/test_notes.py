@@ -46,6 +46,36 @@ def test_a_structure_that_cannot_be_tried_is_passed_over_aloud():
         assert fit(own_times, cov=["un", "sp(pow)"]).cov == lc.CAR1()
 
 
+def test_a_stray_visit_does_not_change_the_structure_in_silence():
+    stray = GROWTH.assign(age=GROWTH.age.mask(GROWTH.index == 1, 11))
+    with pytest.warns(UserWarning, match=r"Unstructured\(\) was passed over.*hardly any subjects"):
+        found = lc.fit("distance ~ C(age)", stray, subject="Subject", time="age", cov=["un", "cs"])
+    assert found.cov == lc.CompoundSymmetry()
+
+
+def test_what_no_structure_determines_is_no_reason_to_leave_the_first():
+    roles = {"subject": "Subject", "time": "age", "cluster": "Sex", "cluster_random": "1"}
+    found = lc.fit("distance ~ Sex + age", GROWTH, **roles, cov=["un", "ar(1)", "cs"])
+    assert found.cov == lc.Unstructured()
+    assert "was tried" not in " ".join(found.summary().notes)
+
+
+@pytest.mark.parametrize(
+    ("later", "fixed"), [(lc.AR1(variance=lc.LevelVariance("sx")), None), ("un", {"rho": 0.5})]
+)
+def test_a_misnamed_column_or_parameter_is_seen_though_its_structure_is_not_reached(later, fixed):
+    with pytest.warns(UserWarning, match="not needed, but cannot be fitted. Unknown"):
+        assert fit(cov=["cs", later], fixed=fixed).cov == lc.CompoundSymmetry()
+    fit(cov=["cs", lc.AR1(variance=lc.LevelVariance("Sex"))])
+
+
+def test_groups_too_small_for_their_matrices_are_refused_before_a_search():
+    row = np.arange(1200)
+    table = pd.DataFrame({"Subject": row // 6, "age": row % 6, "site": row // 24})
+    with pytest.raises(lc.DataError, match="1,200 rows cannot"):
+        fit(table.assign(distance=np.sin(row**2)), cov="un", group="site")
+
+
 def test_a_stray_replicate_is_named():
     assert "replicates: 1 row with the subject and time of another, 'M01 at 14'" in notes(
         ONE_TWICE, cov="cs"
