@@ -144,10 +144,19 @@ class Samplings:
         """Set tests beside Kenward and Roger's, or a sandwich's beside Hotelling's."""
         problem, is_own = self._estimate.problem, ddf == "satterthwaite"
         count, rank = problem.counts.n_clusters or problem.n_subjects, problem.basis.rank
-        if count > _MANY + 10 * rank or not self._estimate.converged:
+        sandwich = self._sandwiches.get(vcov)
+        is_blind = sandwich is not None and sandwich.has_blind_unit
+        if (count > _MANY + 10 * rank and not is_blind) or not self._estimate.converged:
             return None
         count, units = (count, self._units) if count > 1 else (problem.n_rows, "rows")
-        if sandwich := self._sandwiches.get(vcov):
+        if sandwich and is_blind:
+            remedy = (
+                f"A sandwich misses the error of a coefficient that rests on one of the {units} "
+                "alone. Merge such a level with another, or use " + option("vcov", "model") + "."
+            )
+            hotelling = partial(sandwich.hotelling, unbiased=True)
+            return SizeCheck(sandwich.moments, hotelling, count, units, remedy)
+        if sandwich:
             moments = None if is_own and vcov != "CR0" else sandwich.moments
             # Hotelling's takes the weights as known, which they are far from here.
             if self._estimate.n_parameters > 0.75 * count:

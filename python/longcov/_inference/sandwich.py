@@ -46,6 +46,15 @@ class Sandwich:
         )
         self.covariance = scores.T @ scores
 
+    @cached_property
+    def has_blind_unit(self) -> bool:
+        """Whether some unit alone determines a coefficient, so that no residual shows its error."""
+        traces = np.add.reduceat(np.einsum("ij,ij->i", self._design, self._design), self._starts)
+        units = (
+            self._design[self._edges[j] : self._edges[j + 1]] for j in np.flatnonzero(traces > 0.99)
+        )
+        return any(np.linalg.norm(own, 2) ** 2 > 1 - _FULL_LEVERAGE for own in units)
+
     def df(self, contrasts: Floats) -> Floats:
         """Satterthwaite's df for each row, if the fitted covariance is the true one."""
         return self.moments(contrasts)[1]
