@@ -163,3 +163,12 @@ def test_brownian_motion_is_the_far_end_of_the_integrated_process():
     result = lc.lr_test(*(lc.fit("distance ~ age", table, **roles, cov=each) for each in both))
     assert result.statistic > 0.5 and "alpha" in result.note
     assert result.p == pytest.approx(stats.chi2.sf(result.statistic, 1) / 2)
+
+
+def test_a_ratio_under_a_variance_of_the_fitted_mean_is_called_approximate():
+    growth, roles = lc.datasets.load("orthodont"), {"subject": "Subject", "time": "age"}
+    small, large = (
+        lc.fit("distance ~ age", growth, **roles, cov=lc.AR1(variance=each))
+        for each in ("constant", lc.PowerVariance(of=lc.FITTED))
+    )
+    assert "approximate" in lc.lr_test(small, large).note

@@ -56,7 +56,11 @@ def test_options_that_the_file_contradicts_are_warned_of(read):
         read(lines("x", ["2.500", "3.5"], sep=";"), decimal=",")
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def zstd(content):
+    return pytest.importorskip("pyarrow").compress(content, "zstd", asbytes=True)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress, zstd])
 @pytest.mark.parametrize("content", [R_VERSIONS, b"RDX3\n" + R_VERSIONS, b"A\n3\n262913\n197888\n"])
 def test_an_r_data_file_is_named(content, pack, read):
     with pytest.raises(lc.DataError, match=r"an R data file.*write\.csv"):

@@ -55,6 +55,7 @@ def by_row():
     result = fit(table, cov, fixed=theta, **options)
     result.predict(table[:8], table[8:], "confidence")
     result.influence("row")
+    result.solve(result.resid)
     result.simulate(seed=0)
     result.covariance()
 

@@ -19,6 +19,7 @@ from longcov._choice.pairing import (
 )
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
+from longcov._estimation.models import model_of
 from longcov._inference.sampling import Samplings
 from longcov._inference.test_result import TestResult, chi_square_test
 from longcov._results.fit import Fit
@@ -42,7 +43,7 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
     pandas.DataFrame
         A row per fit, best first and those that did not converge last, with ``parameters, llf,
         aic, bic, delta_aic, delta_bic, converged``. Under REML, each ``llf`` is for the first
-        fit's coding of the mean.
+        fit's coding of the mean. Under a variance of `FITTED` it is approximate, as in nlme.
 
     Raises
     ------
@@ -123,14 +124,15 @@ def lr_test(small: Fit, large: Fit) -> TestResult:
             "start= near the smaller fit's estimates."
         )
     _check_size(null, full, rows, df - extra)
-    plain = chi_square_test("Likelihood ratio", max(statistic, 0.0), df)
+    caveat = model_of(full.problem).note or model_of(null.problem).note
+    plain = chi_square_test("Likelihood ratio", max(statistic, 0.0), df, note=caveat)
     if not at_boundary:
         return plain
     fewer = special.chdtrc(df - 1, plain.statistic) if df > 1 else float(statistic < _NOISE)
     note = (
         f"The null hypothesis has {', '.join(at_boundary)} on the boundary, so p is from an equal "
-        f"mixture of chi-squares on {df - 1} and {df} df."
-    )
+        f"mixture of chi-squares on {df - 1} and {df} df. {caveat}"
+    ).strip()
     p = float(fewer + plain.p) / 2
     return TestResult(plain.name, plain.statistic, df, math.inf, p, {"plain_p": plain.p}, note)
 

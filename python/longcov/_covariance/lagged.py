@@ -32,7 +32,12 @@ class Independent(Structure):
     """
 
     reads = "nothing"
-    spellings: ClassVar[dict[str, dict[str, Any]]] = {"simple": {}, "vc": {}, "corIdent": {}}
+    spellings: ClassVar[dict[str, dict[str, Any]]] = {
+        "simple": {},
+        "vc": {},
+        "corIdent": {},
+        "independence": {},
+    }
 
     def parameters(self, sample: Sample) -> list[Parameter]:
         return []
@@ -63,6 +68,7 @@ class CompoundSymmetry(Structure):
         "cs": {},
         "csh": {"variance": "visit"},
         "corCompSymm": {},
+        "exchangeable": {},
     }
 
     def parameters(self, sample: Sample) -> list[Parameter]:

@@ -77,14 +77,14 @@ def unpack(raw: bytes) -> bytes:
 
 
 def _refuse_foreign(raw: bytes) -> None:
-    """Name a file that holds data in a form that is not read. R also packs with bzip2 and xz."""
+    """Name a file that holds data in a form that is not read, however R may have packed it."""
     head = raw[:_PROBE]
-    for start, module in ((b"BZh", "bz2"), (b"\xfd7zXZ", "lzma")):
-        if raw.startswith(start):
-            with suppress(
-                Exception
-            ):  # Either module may be absent, and the file is refused anyway.
+    with suppress(Exception):  # A module may be absent, and the file is refused anyway.
+        for start, module in ((b"BZh", "bz2"), (b"\xfd7zXZ", "lzma")):
+            if raw.startswith(start):
                 head = importlib.import_module(module).open(io.BytesIO(raw)).read(64)
+        if raw.startswith(b"\x28\xb5\x2f\xfd"):
+            head = importlib.import_module("pyarrow").input_stream(io.BytesIO(raw), "zstd").read(64)
     for pattern, (kind, remedy) in _FOREIGN.items():
         if re.match(pattern, head, re.DOTALL):
             raise DataError(f"The file is {kind}, which is not read as a table.", remedy)
