@@ -249,3 +249,14 @@ def test_a_variance_that_the_mean_absorbs_gives_no_standard_error(seed, cov):
     plan = fit(table, [cov, "ar(1)"], formula)
     assert plan.cov == lc.AR1()
     assert 0.7 < plan.pairwise("arm", at={"t": 4}).se.item() < 1.5
+
+
+def test_a_boundary_that_cannot_be_written_down_is_noted():
+    growth, model = lc.datasets.load("orthodont"), {"subject": "Subject", "time": "age"}
+    model["cov"] = lc.DampedExponential(nugget=True)
+    with pytest.warns(UserWarning, match="rho.*rounds to 1"):
+        result = lc.fit("distance ~ Sex * age", growth, **model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        held = lc.fit("distance ~ Sex * age", growth, **model, fixed={"nu": result.theta["nu"]})
+    assert held.llf == pytest.approx(result.llf, abs=0.01)

@@ -210,7 +210,9 @@ def _rounding(estimate: Estimate) -> str:
     if not estimate.converged:
         return ""
     covariance, axis = estimate.problem.covariance, estimate.problem.panel.axis
-    sound = np.isnan(estimate.problem.held) & ~(estimate.on_boundary | estimate.unidentified)
+    sound = np.isnan(estimate.problem.held) & ~estimate.unidentified
+    if estimate.on_boundary.any() and _survives_rounding(estimate):
+        sound &= ~estimate.on_boundary
     for domain, at in covariance.domains.items():
         for j in at[sound[at]] if isinstance(domain, Logarithm) else ():
             name, logarithm = covariance.names[j], estimate.stored[j]
@@ -224,6 +226,18 @@ def _rounding(estimate: Estimate) -> str:
                     "read it, move the origin of time near the data."
                 )
     return ""
+
+
+def _survives_rounding(estimate: Estimate) -> bool:
+    """Whether the parameters on a boundary, as they are reported, still give the fit."""
+    problem, stored = estimate.problem, estimate.stored.copy()
+    for j in np.flatnonzero(estimate.on_boundary):
+        if (parameter := problem.covariance.parameters[j]).domain.is_log:
+            with np.errstate(all="ignore"):
+                stored[j] = parameter.domain.store(parameter.domain.report(stored[j]))
+    if not problem.in_memory or np.allclose(stored, estimate.stored, 0, 1e-3):
+        return True
+    return bool(abs(problem.likelihood.at(stored[None])["llf"][0] - estimate.llf) < 1e-2)
 
 
 def better_unit(parameters: Sequence[Parameter], stored: Floats, j: int, axis: TimeAxis) -> str:
