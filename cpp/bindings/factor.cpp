@@ -122,6 +122,14 @@ class HeldArrangement {
   int threads_;
 };
 
+// pybind11 would hand a method None as a null pointer, but refuses it for a reference.
+template <class Result, class... Arguments>
+auto by_reference(Result (HeldArrangement::*method)(Arguments...) const) {
+  return [method](const HeldArrangement& self, Arguments... arguments) {
+    return (self.*method)(arguments...);
+  };
+}
+
 }  // namespace
 
 void bind_factor(py::module_& module) {
@@ -129,11 +137,11 @@ void bind_factor(py::module_& module) {
   shared_class<HeldArrangement>(module, "Arrangement")
       .def(py::init<std::shared_ptr<Program>, std::vector<std::shared_ptr<Layout>>, Integers, In,
                     Index, In, Index, Integers, In, int>())
-      .def("whiten", &HeldArrangement::whiten)
-      .def("solve", &HeldArrangement::solve)
-      .def("colour", &HeldArrangement::colour)
-      .def("multiply", &HeldArrangement::multiply)
-      .def("changes", &HeldArrangement::changes);
+      .def("whiten", by_reference(&HeldArrangement::whiten))
+      .def("solve", by_reference(&HeldArrangement::solve))
+      .def("colour", by_reference(&HeldArrangement::colour))
+      .def("multiply", by_reference(&HeldArrangement::multiply))
+      .def("changes", by_reference(&HeldArrangement::changes));
 }
 
 }  // namespace longcov::bindings
