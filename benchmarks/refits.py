@@ -11,9 +11,21 @@ import pandas as pd
 import longcov as lc
 from harness import Comparison, has, median_time, median_times, report, require_same
 from peers import mmrm, nlme
-from workloads import FEV, NLME_FEV, NLME_RACE, RACE, TRIAL, planned_trial, race, real
+from workloads import (
+    FEV,
+    NLME_FEV,
+    NLME_RACE,
+    RACE,
+    ROLES,
+    TRIAL,
+    planned_trial,
+    race,
+    real,
+    shared_visits,
+)
 
 ANCOVA, RETENTION = "THERAPY + BASVAL", np.array([1, 0.9, 0.8, 0.7])
+NUGGET = {"cov": lc.CAR1(nugget=True)}
 
 
 def many_responses() -> Iterator[Comparison]:
@@ -25,6 +37,36 @@ def many_responses() -> Iterator[Comparison]:
     require_same("The last response", ours()["llf"].iloc[-1], llf, 1e-3)
     work = "One of 5,000 responses on the race's design, `CAR1`"
     yield Comparison(work, "nlme's fit", median_time(ours, 3) / 5000, seconds)
+
+
+def hard_responses() -> Iterator[Comparison]:
+    """Responses whose variance often ends on its boundary, or that each lack other rows."""
+    table, names = shared_visits(60, 5, 0)[["id", "t"]], [f"y{j}" for j in range(1000)]
+    slopes = {"cov": lc.Independent(), "random": "1 + t"}
+    effects = {"sigma2": 1, "random[Intercept]": 1, "random[Intercept,t]": 0}
+    cases = {
+        "random slopes, whose variance is 0": (slopes, effects | {"random[t]": 0}, 0),
+        "random slopes, 3% missing": (slopes, effects | {"random[t]": 0.25}, 0.03),
+        "a nugget, whose variance is 0": (NUGGET, {"sigma2": 2, "rho": 0.7, "tau2": 0}, 0),
+        "a nugget, 3% missing": (NUGGET, {"sigma2": 2, "rho": 0.7, "tau2": 0.5}, 0.03),
+    }
+    rng, tables = np.random.default_rng(0), {}
+    plan = pd.concat(
+        [table.assign(id=table["id"] + 60 * j) for j in range(1000)], ignore_index=True
+    )
+    for work, (model, theta, share) in cases.items():
+        y = lc.simulate("y ~ t", plan, **ROLES, **model, theta=theta, seed=rng)["y"].to_numpy()
+        y = np.where(rng.random(len(y)) < share, np.nan, y).reshape(1000, -1)
+        tables[work] = table.join(pd.DataFrame(y.T, columns=names))
+    one = tables["random slopes, 3% missing"][["id", "t", "y999"]].dropna()
+    llf, seconds = nlme.timed(one, "lme(y999 ~ t, d, ~ t | id)")
+    require_same("Random slopes", lc.fit("y999 ~ t", one, **ROLES, **slopes).llf, llf, 1e-3)
+    for work, (model, _, _) in cases.items():
+        ours = partial(lc.fit_many, "~ t", tables[work], responses=names, **ROLES, **model)
+        alone = lc.fit("y999 ~ t", tables[work], **ROLES, **model)
+        require_same(work, ours()["llf"].iloc[-1], alone.llf, 1e-5)
+        work = f"One of 1,000 responses on 60 × 5: {work}"
+        yield Comparison(work, "nlme's fit of the slopes", median_time(ours, 2) / 1000, seconds)
 
 
 def jump_to_reference(table: pd.DataFrame, events: pd.DataFrame) -> lc.Imputation:
@@ -78,5 +120,5 @@ def simulated_trials() -> Iterator[Comparison]:
 
 
 if __name__ == "__main__":
-    rows = [*many_responses(), *trials()] if has(nlme) else []
+    rows = [*many_responses(), *hard_responses(), *trials()] if has(nlme) else []
     print(report([*rows, *(simulated_trials() if has(mmrm) else ())]))

@@ -4,6 +4,7 @@
 #include "engines/cluster_engine.hpp"
 #include "engines/dense_engine.hpp"
 #include "engines/step_engine.hpp"
+#include "layout/alike.hpp"
 
 namespace longcov::bindings {
 
@@ -68,12 +69,42 @@ std::shared_ptr<Engine> with_clusters(const std::vector<std::shared_ptr<Engine>>
   return cluster_engine(std::move(engines), {effects, first_input, clusters}, nullptr);
 }
 
-Array<Index> patterns(const Doubles& keys, const Integers& starts) {
+Array<Index> as_array(const Indices& indices) {
+  return Array<Index>(length(indices), indices.data());
+}
+
+Indices checked_starts(const Doubles& keys, const Integers& starts) {
   require_shape(keys, {kAny, kAny}, "keys");
-  const Indices subjects = to_indices(starts);
+  Indices subjects = to_indices(starts);
   require_starts(subjects, keys.shape(0));
-  const Indices pattern_of = find_patterns(keys.data(), keys.shape(1), subjects);
-  return Array<Index>(length(pattern_of), pattern_of.data());
+  return subjects;
+}
+
+// Returns each subject's pattern, and each pattern's first subject.
+py::tuple patterns(const Doubles& keys, const Integers& starts) {
+  const Indices subjects = checked_starts(keys, starts);
+  Array<Index> of(length(subjects) - 1);
+  return py::make_tuple(
+      of, as_array(find_patterns(keys.data(), keys.shape(1), subjects, of.mutable_data())));
+}
+
+// Returns each row's step, and each step's first row; or nothing, if there are too many.
+py::tuple steps(const Doubles& keys, const Integers& starts, Index most) {
+  const Indices subjects = checked_starts(keys, starts);
+  Array<std::int32_t> of(keys.shape(0));
+  const Indices firsts = find_steps(keys.data(), keys.shape(1), subjects, most, of.mutable_data());
+  return py::make_tuple(firsts.empty() ? Array<std::int32_t>(0) : of, as_array(firsts));
+}
+
+// Returns each lane's subject and length, and the row at each of the bundles' rows and lanes.
+py::tuple bundle(const Integers& starts, const Integers& clusters) {
+  const Indices subjects = to_indices(starts);
+  require_starts(subjects);
+  require(clusters.size() + 1 == length(subjects), "each subject needs a cluster");
+  const Bundling bundling(subjects, to_indices(clusters));
+  Array<Index> rows(kLanes * bundling.rows);
+  bundling.write_rows(subjects, rows.mutable_data());
+  return py::make_tuple(as_array(bundling.members), as_array(bundling.lengths), rows);
 }
 
 }  // namespace
@@ -92,6 +123,8 @@ void bind_engines(py::module_& module) {
   module.def("step_engine", &from_moments);
   module.def("cluster_engine", &with_clusters);
   module.def("find_patterns", &patterns);
+  module.def("find_steps", &steps);
+  module.def("bundle", &bundle);
 }
 
 }  // namespace longcov::bindings

@@ -2,6 +2,7 @@
 #include "bindings/columns.hpp"
 #include "bindings/objective.hpp"
 #include "estimation/refits.hpp"
+#include "estimation/sampled.hpp"
 
 namespace longcov::bindings {
 
@@ -41,16 +42,23 @@ py::dict search(HeldObjective& held, const Doubles& start, double scale, bool pr
   Position at{coordinates(held, start), {}};
   Index evaluations = 0;
   held.with_evaluator(scale, kEvaluationsPerSearch, [&](Evaluator& evaluator) {
-    at = position_at(evaluator, at.point, profiled);
-    if (moves) at = quasi_newton(evaluator, at, profiled, Matrix());
+    at = moves ? search_by_sample(evaluator, at.point, profiled, held.threads)
+               : position_at(evaluator, at.point, profiled);
     evaluations = evaluator.evaluations;
   });
   return to_dict(at, evaluations);
 }
 
-py::dict finish(HeldObjective& held, const Doubles& start, double scale, double llf,
+Matrix edges_of(const HeldObjective& held, const Doubles& edges) {
+  require_shape(edges, {held.objective.size(), 2}, "edges");
+  return transposed(edges, 2);
+}
+
+// Without `edges`, only the limits of the coordinates can stop them.
+py::dict polish(HeldObjective& held, const Doubles& start, double scale, double llf,
                 const Doubles& gradient, const Array<bool>& moving, std::optional<Index> log_scale,
-                const std::optional<py::function>& information, double enough, Index most_steps) {
+                const std::optional<py::function>& information, double enough, Index most_steps,
+                const std::optional<Doubles>& edges) {
   const Index size = held.objective.size();
   require_shape(moving, {size}, "moving");
   require_coordinate(held, log_scale);
@@ -65,10 +73,12 @@ py::dict finish(HeldObjective& held, const Doubles& start, double scale, double 
   const Position from{coordinates(held, start), coordinates(held, gradient), llf};
   const Flags flags = Eigen::Map<const Eigen::Array<std::uint8_t, Eigen::Dynamic, 1>>(
                           reinterpret_cast<const std::uint8_t*>(moving.data()), size) != 0;
+  const Matrix ends = edges ? edges_of(held, *edges) : Matrix();
   Optimum top;
   Index evaluations = 0;
   held.with_evaluator(scale, kEvaluationsPerSearch, [&](Evaluator& evaluator) {
-    top = newton(evaluator, from, flags, options);
+    top = edges ? finish(evaluator, from, flags, ends, options)
+                : newton(evaluator, from, flags, options);
     evaluations = evaluator.evaluations;
   });
   py::dict found = to_dict(top, evaluations);
@@ -76,7 +86,6 @@ py::dict finish(HeldObjective& held, const Doubles& start, double scale, double 
   found["is_level"] = top.gain < kConvergedGain && top.curvature.is_maximum();
   found["root"] = to_matrix(top.curvature.root());
   found["flat"] = to_matrix(top.curvature.flat());
-  found["diagonal"] = to_array(top.curvature.diagonal);
   return found;
 }
 
@@ -86,8 +95,8 @@ py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layo
                      const std::optional<Doubles>& frequencies,
                      const std::vector<Indices>& left_out, const Doubles& rows,
                      const Doubles& scales, const Doubles& starts, const Doubles& root,
-                     Index extra_searches, bool profiled, std::optional<Index> log_scale,
-                     bool with_derivatives) {
+                     Index extra_searches, const Doubles& further, const Doubles& edges,
+                     bool profiled, std::optional<Index> log_scale, bool with_derivatives) {
   const Likelihood& likelihood = *held.objective.likelihood;
   const Index count = rows.size(), k = held.objective.size(), rank = likelihood.rank;
   const auto [effects, first_input, n_clusters] = clusters;
@@ -125,6 +134,8 @@ py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layo
                       transposed(starts, k),
                       transposed(root, root.shape(1)).transpose(),
                       extra_searches,
+                      transposed(further, k),
+                      edges_of(held, edges),
                       profiled,
                       log_scale};
   require(refits.starts.cols() > 0, "a refit needs a start");
@@ -140,7 +151,7 @@ py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layo
   const RefitResults results{room("figures", {5}),
                              room("point", {k}),
                              room("gradient", {k}),
-                             room("diagonal", {k}),
+                             room("resting", {k}),
                              room("root", {k, k}),
                              room("mean", {rank}),
                              room("covariance", {rank, rank}),
@@ -153,7 +164,7 @@ py::dict refit_batch(HeldObjective& held, const std::vector<std::shared_ptr<Layo
 }  // namespace
 
 void bind_searches(py::class_<HeldObjective, std::shared_ptr<HeldObjective>>& objective) {
-  objective.def("search", &search).def("newton", &finish).def("refit", &refit_batch);
+  objective.def("search", &search).def("newton", &polish).def("refit", &refit_batch);
 }
 
 }  // namespace longcov::bindings

@@ -45,9 +45,10 @@ BundledLayout::BundledLayout(BundledModel model, const Indices& lengths, Indices
     if (b == 0 || clusters[b] != clusters[b - 1] ||
         end - empty_.bundles[empty_.runs.back().begin].rows.begin > kRowsPerBlock) {
       empty_.runs.push_back({b, b});
-      empty_.blocks.push_back({0, clusters[b]});
+      empty_.blocks.push_back({0, clusters[b], 0});
     }
     ++empty_.runs.back().end;
+    empty_.blocks.back().rows += static_cast<double>(own.sum());
     empty_.bundles.push_back({{rows, end}, shortest, own.cast<double>(), Pack::Ones()});
     empty_.longest_block =
         std::max(empty_.longest_block, empty_.rows_of(empty_.runs.back()).size());
@@ -60,6 +61,14 @@ BundledLayout::BundledLayout(BundledModel model, const Indices& lengths, Indices
   require(rows_.empty() || rows_needed_ < length(rows_), "a link does not exist");
   if (!rows_.empty()) rows_needed_ = 0;
   for (Index row : rows_) rows_needed_ = std::max(rows_needed_, std::max(row, ~row));
+  for (Index j = 0; !rows_.empty() && j < length(empty_.runs); ++j) {
+    for (Index lane = kLanes * empty_.runs[j].begin; lane < kLanes * empty_.runs[j].end; ++lane) {
+      const auto first = rows_.begin() + firsts_[lane];
+      const auto missed =
+          std::count_if(first, first + lengths[lane], [](Index x) { return x < 0; });
+      empty_.blocks[j].rows -= static_cast<double>(missed);
+    }
+  }
   const auto [least, most] = std::minmax_element(members_.begin(), members_.end());
   subjects = {*least, *most + 1};
   parts = length(empty_.runs);
@@ -76,7 +85,7 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
   engine->width = width;
   engine->has_frequencies = frequencies != nullptr;
   const Index rows = empty_.bundles.back().rows.end, stride = engine->stride();
-  engine->values = large_array<Pack>(rows * stride);
+  engine->values = Memory::of(rows * stride);
 
   const int useful = static_cast<int>(std::min<Index>(threads, rows / kRowsPerThread));
   parallel_for(length(engine->bundles), useful, [&] {
@@ -86,12 +95,13 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
         bundle.frequencies[lane] = frequencies[members_[kLanes * b + lane]];
       }
       const Pack root = bundle.frequencies.sqrt();
+      const Eigen::Array<Index, kLanes, 1> lengths = bundle.lengths.cast<Index>();
       for (Index i = bundle.rows.begin; i < bundle.rows.end; ++i) {
         Pack* out = engine->values.get() + i * stride;
         std::int64_t at[kLanes];
         for (Index lane = 0; lane < kLanes; ++lane) {
           // Padding repeats the lane's last link.
-          const Index n = i - bundle.rows.begin, links = static_cast<Index>(bundle.lengths[lane]);
+          const Index n = i - bundle.rows.begin, links = lengths[lane];
           const Index row =
               row_of(firsts_[kLanes * b + lane] + std::max<Index>(std::min(n, links - 1), 0));
           at[lane] = std::max(row, ~row);

@@ -38,7 +38,7 @@ class ClusterWorker : public Engine::Worker {
     for (Index c = clusters.begin; c < clusters.end; ++c) {
       const double times = engine_.frequencies[c];
       if (times == 0) continue;
-      logdet += times * absorb(c);
+      logdet += times * absorb(c, false);
       gram += times * (sums_.bottomRightCorner(w_, w_) - sums_.bottomLeftCorner(w_, u_) * effects_);
     }
     return logdet;
@@ -48,7 +48,7 @@ class ClusterWorker : public Engine::Worker {
     for (Index c = clusters.begin; c < clusters.end; ++c) {
       const double times = engine_.frequencies[c];
       if (times == 0) continue;
-      absorb(c);
+      absorb(c, has_memos);
       // The gram is [-effects' I] C [-effects' I]', and is least at those effects.
       const Matrix mixed = -effects_ * a;
       a_.resize(u_ + w_, u_ + w_);
@@ -71,12 +71,19 @@ class ClusterWorker : public Engine::Worker {
   }
 
  private:
-  // Finds a cluster's C, W and predicted effects W C_ub, and returns its logdet.
-  double absorb(Index cluster) {
+  // Finds a cluster's C, W and predicted effects W C_ub, and returns its logdet unless it `recalls`
+  // C.
+  double absorb(Index cluster, bool recalls) {
     double logdet = 0;
     sums_.setZero(u_ + w_, u_ + w_);
-    for (const auto& share : engine_.shares[cluster]) {
-      logdet += workers_[share.part]->sums(share.blocks, sums_);
+    double* memo = memos ? memos + cluster * sums_.size() : nullptr;
+    if (recalls) {
+      std::copy_n(memo, sums_.size(), sums_.data());
+    } else {
+      for (const auto& share : engine_.shares[cluster]) {
+        logdet += workers_[share.part]->sums(share.blocks, sums_);
+      }
+      if (memo) std::copy_n(sums_.data(), sums_.size(), memo);
     }
     for_each_cell(u_ + w_, [&](Index, Index i, Index j) { sums_(j, i) = sums_(i, j); });
     logdet += effects_uncertainty(root_, sums_.topLeftCorner(u_, u_), uncertainty_);
@@ -107,12 +114,13 @@ std::shared_ptr<Engine> cluster_engine(Engines parts, ClusterEffects model,
   engine->width = parts[0]->width - model.effects;
   engine->inputs = model.first_input + triangle(model.effects);
   engine->shares.resize(model.clusters);
-  engine->blocks.assign(model.clusters, {2000, 0});
+  engine->blocks.assign(model.clusters, {2000, 0, 0});
+  engine->memo = parts[0]->width * parts[0]->width;
   for (Index j = 0; j < length(parts); ++j) {
     require(parts[j]->width == parts[0]->width, "the engines need the same columns");
     engine->inputs = std::max(engine->inputs, parts[j]->inputs);
     for (Index b = 0; b < length(parts[j]->blocks); ++b) {
-      const auto [cost, cluster] = parts[j]->blocks[b];
+      const auto [cost, cluster, rows] = parts[j]->blocks[b];
       require(within(cluster, model.clusters), "a cluster does not exist");
       auto& shares = engine->shares[cluster];
       if (shares.empty() || shares.back().part != j || shares.back().blocks.end != b) {
@@ -120,6 +128,7 @@ std::shared_ptr<Engine> cluster_engine(Engines parts, ClusterEffects model,
       }
       ++shares.back().blocks.end;
       engine->blocks[cluster].cost += cost;
+      engine->blocks[cluster].rows += rows;
     }
   }
   engine->frequencies.setOnes(model.clusters);

@@ -1,8 +1,6 @@
 #include "engines/dense_engine.hpp"
 
 #include <optional>
-#include <string_view>
-#include <unordered_map>
 
 #include "subject/whole_matrix.hpp"
 #include "support/factor.hpp"
@@ -15,6 +13,10 @@ namespace {
 struct Pattern {
   Index size = 0;
   Entries entries;
+  // A bit for each row that is left out. Such a row has values of 0, and V has the identity's
+  // there.
+  std::uint64_t missing = 0;
+  bool lacks(Index i, Index j) const { return missing && (missing >> i | missing >> j) & 1; }
   double subjects = 0;
   // (size, held * width): for each column in turn, the values of each subject.
   Matrix values;
@@ -102,8 +104,8 @@ class DenseWorker : public Engine::Worker {
     double logdet = 0;
     cells_.setZero();
     for (Index block = blocks.begin; block < blocks.end; ++block) {
-      for_each_pattern(block, [&](const Pattern& pattern, double* entries) {
-        logdet += pattern.subjects * whiten(pattern, entries);
+      for_each_pattern(block, [&](const Pattern& pattern, Index first) {
+        logdet += pattern.subjects * whiten(pattern, first);
         if (!pattern.moments.size()) {
           const MatrixView white = by_column(white_, pattern);
           gram.noalias() += white.transpose() * white;
@@ -124,8 +126,11 @@ class DenseWorker : public Engine::Worker {
     for_each_cell(a.rows(),
                   [&](Index cell, Index i, Index j) { cells_[cell] = (i == j ? 1 : 2) * a(i, j); });
     for (Index block = blocks.begin; block < blocks.end; ++block) {
-      const Entries at = for_each_pattern(block, [&](const Pattern& pattern, double* entries) {
-        whiten(pattern, entries);
+      const Entries at = entries_of(block);
+      in_entries_.resize(entries_.size());
+      in_entries_.head(at.rows.size()).setZero();
+      for_each_pattern(block, [&](const Pattern& pattern, Index first) {
+        whiten(pattern, first);
         MatrixView slope = square(slope_, pattern), half = square(factor_, pattern);
         const MatrixView inverse = square(inverse_, pattern);
         if (pattern.moments.size()) {
@@ -143,35 +148,39 @@ class DenseWorker : public Engine::Worker {
         set_product(half, slope, inverse);
         set_product(slope, inverse.transpose(), half);
         for_each_cell(pattern.size, [&](Index cell, Index i, Index j) {
-          entries[cell] = (i == j ? -1 : -2) * slope(j, i);
+          if (!pattern.lacks(i, j)) in_entries_[first + cell] -= (i == j ? 1 : 2) * slope(j, i);
         });
       });
-      const double* slopes = entries_.data();
+      const double* slopes = in_entries_.data();
       tapes_[at.tape].pull_back(at.rows, &slopes);
     }
   }
 
  private:
-  // Evaluates a block's entries, calls f(pattern, its entries), and returns where they lie.
+  Entries entries_of(Index block) const {
+    const Entries& last = engine_.patterns[engine_.runs[block].end - 1].entries;
+    return {last.tape,
+            {engine_.patterns[engine_.runs[block].begin].entries.rows.begin, last.rows.end}};
+  }
+
+  // Evaluates a block's entries, and calls f(pattern, where its own start among them).
   template <class F>
-  Entries for_each_pattern(Index block, F f) {
-    const Pattern* first = &engine_.patterns[engine_.runs[block].begin];
-    const Pattern* last = &engine_.patterns[engine_.runs[block].end - 1];
-    const Range rows{first->entries.rows.begin, last->entries.rows.end};
+  void for_each_pattern(Index block, F f) {
+    const Entries at = entries_of(block);
     double* entries = entries_.data();
-    tapes_[last->entries.tape].evaluate(rows, &entries);
-    for (; first <= last; ++first) {
-      double* own = entries + (first->entries.rows.begin - rows.begin);
-      first->subjects > 0 ? f(*first, own) : void(std::fill_n(own, triangle(first->size), 0.0));
+    tapes_[at.tape].evaluate(at.rows, &entries);
+    for (Index j = engine_.runs[block].begin; j < engine_.runs[block].end; ++j) {
+      const Pattern& pattern = engine_.patterns[j];
+      if (pattern.subjects > 0) f(pattern, pattern.entries.rows.begin - at.rows.begin);
     }
-    return {last->entries.tape, rows};
   }
 
   // Fills `inverse_` with L^-1 and `white_` with L^-1 times any values, and returns ln|V|.
-  double whiten(const Pattern& pattern, const double* entries) {
+  double whiten(const Pattern& pattern, Index first) {
     MatrixView factor = square(factor_, pattern), inverse = square(inverse_, pattern);
-    for_each_cell(pattern.size,
-                  [&](Index cell, Index i, Index j) { factor(i, j) = entries[cell]; });
+    for_each_cell(pattern.size, [&](Index cell, Index i, Index j) {
+      factor(i, j) = pattern.lacks(i, j) ? i == j : entries_[first + cell];
+    });
     const double logdet = cholesky(factor);
     invert_lower(factor, inverse);
     if (pattern.values.size()) set_product(by_time(white_, pattern), inverse, pattern.values);
@@ -196,7 +205,7 @@ class DenseWorker : public Engine::Worker {
 
   const DenseEngine& engine_;
   std::vector<TapePlayer> tapes_;
-  Vector cells_, entries_, factor_, inverse_, slope_, white_, weighted_;
+  Vector cells_, entries_, in_entries_, factor_, inverse_, slope_, white_, weighted_;
 };
 
 std::unique_ptr<Engine::Worker> DenseEngine::make_worker() const {
@@ -204,18 +213,6 @@ std::unique_ptr<Engine::Worker> DenseEngine::make_worker() const {
 }
 
 }  // namespace
-
-Indices find_patterns(const double* keys, Index width, const Indices& starts) {
-  std::unordered_map<std::string_view, Index> numbers;
-  Indices pattern_of;
-  for (Index k = 0; k + 1 < length(starts); ++k) {
-    const std::string_view bytes(
-        reinterpret_cast<const char*>(keys + (starts[k] - starts[0]) * width),
-        (starts[k + 1] - starts[k]) * width * sizeof(double));
-    pattern_of.push_back(numbers.emplace(bytes, length(numbers)).first->second);
-  }
-  return pattern_of;
-}
 
 DenseLayout::DenseLayout(Tapes tapes, Index first_subject, Indices starts, Indices pattern_of,
                          Indices clusters, Vector counts)
@@ -258,47 +255,72 @@ std::shared_ptr<Engine> DenseLayout::fill(const Columns& columns, const double* 
                                           int) const {
   require(starts_.back() <= columns.rows(), "a row does not exist");
   const auto frequency = [&](Index k) { return frequencies ? frequencies[subjects.begin + k] : 1; };
-  const Index width = columns.width(), count = length(sizes_);
+  const Index width = columns.width();
   auto engine = std::make_shared<DenseEngine>();
   engine->inputs = inputs;
   engine->width = width;
   engine->tapes = tapes_;
-  engine->patterns.resize(count);
 
-  Indices members(count);
-  for (Index k = 0; k < length(pattern_of_); ++k) {
-    members[pattern_of_[k]] += frequency(k) > 0;
-    engine->patterns[pattern_of_[k]].subjects += frequency(k);
+  // Those of a pattern who lack the same rows have a pattern of their own, next to the whole one.
+  Indices pattern_of(pattern_of_.size()), members;
+  const auto responses = columns.y.col(columns.y.cols() - 1);
+  for (Index j = 0; j < parts; ++j) {
+    const Index size = sizes_[j], first = length(members);
+    for (Index subject : members_[j]) {
+      const Index k = subject - subjects.begin;
+      std::uint64_t missing = 0;
+      for (Index i = 0; i < std::min<Index>(size, 64); ++i) {
+        missing |= std::uint64_t{std::isnan(responses[starts_[k] + i])} << i;
+      }
+      require(!missing || size <= 64, "only a short subject may lack rows");
+      Index& own = pattern_of[k] = first;
+      while (own < length(members) && engine->patterns[own].missing != missing) ++own;
+      if (own == length(members)) {
+        members.push_back(0);
+        engine->patterns.push_back({size, entries_[j], missing, 0, {}, {}});
+      }
+      members[own] += frequency(k) > 0;
+      engine->patterns[own].subjects += frequency(k);
+    }
+    if (counts_.size()) engine->patterns[first].subjects = counts_[j];
+    const Range rows = entries_[j].rows;
+    if (rows.begin == 0 || clusters_[j] != clusters_[j - 1] ||
+        rows.end - engine->patterns[engine->runs.back().begin].entries.rows.begin >
+            TapePlayer::kStrip) {
+      engine->runs.push_back({first, first});
+      engine->blocks.push_back({0, clusters_[j], 0});
+    }
+    engine->runs.back().end = length(members);
   }
+
   std::vector<Gatherer> gatherers;
-  for (Index j = 0; j < count; ++j) {
+  for (Index j = 0; j < length(members); ++j) {
     // Moments may take more memory than the rows do, up to a few million numbers in all.
-    const Index size = sizes_[j], spare = members[j] > 1 ? 4'000'000 / count : 0;
+    const Index size = engine->patterns[j].size, spare = members[j] > 1 ? 4'000'000 / parts : 0;
     const Index cells = triangle(size) * triangle(width), values = size * width * members[j];
     gatherers.emplace_back(size, width, members[j],
                            cells <= std::max(values, spare) && cells < values * (size + width));
   }
-  for_each_subject(columns, starts_, [&](Index k, const double* values) {
+  for_each_subject(columns, starts_, [&](Index k, double* values) {
     if (!(frequency(k) > 0)) return;
-    const Index j = pattern_of_[k];
+    const Index j = pattern_of[k];
+    Pattern& pattern = engine->patterns[j];
+    for (Index i = 0; pattern.missing && i < pattern.size; ++i) {
+      if (pattern.lacks(i, i)) std::fill_n(values + i * width, width, 0.0);
+    }
     gatherers[j].add(values, frequency(k));
-    if (--members[j] == 0) Gatherer(std::move(gatherers[j])).finish(engine->patterns[j]);
+    if (--members[j] == 0) Gatherer(std::move(gatherers[j])).finish(pattern);
   });
 
-  for (Index j = 0; j < count; ++j) {
-    Pattern& pattern = engine->patterns[j];
-    const Index size = pattern.size = sizes_[j];
-    const Entries own = pattern.entries = entries_[j];
-    if (counts_.size()) pattern.subjects = counts_[j];
-    if (own.rows.begin == 0 || clusters_[j] != clusters_[j - 1] ||
-        own.rows.end - entries_[engine->runs.back().begin].rows.begin > TapePlayer::kStrip) {
-      engine->runs.push_back({j, j});
-      engine->blocks.push_back({0, clusters_[j]});
+  for (Index b = 0; b < length(engine->runs); ++b) {
+    for (Index j = engine->runs[b].begin; j < engine->runs[b].end; ++j) {
+      const Pattern& pattern = engine->patterns[j];
+      const Index size = pattern.size, nodes = tapes_[pattern.entries.tape]->size();
+      engine->blocks[b].rows += pattern.subjects * static_cast<double>(size);
+      engine->blocks[b].cost +=
+          static_cast<double>(pattern.values.size() * (size + width) + pattern.moments.size() +
+                              triangle(size) * (size + 2 * nodes) + 1000);
     }
-    ++engine->runs.back().end;
-    engine->blocks.back().cost +=
-        static_cast<double>(pattern.values.size() * (size + width) + pattern.moments.size() +
-                            triangle(size) * (size + 2 * tapes_[own.tape]->size()) + 1000);
   }
   return engine;
 }

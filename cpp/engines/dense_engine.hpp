@@ -5,10 +5,6 @@
 
 namespace longcov {
 
-// Numbers subjects' patterns in order of first appearance. Two subjects share one if their rows of
-// keys, (rows, width) and row-major, have the same bits.
-Indices find_patterns(const double* keys, Index width, const Indices& starts);
-
 using Tapes = std::vector<std::shared_ptr<const Tape>>;
 
 // Where a pattern's lower triangle lies, row by row.

@@ -20,6 +20,7 @@ class Engine {
   struct Block {
     double cost;  // Roughly its multiplications.
     Index cluster;
+    double rows;  // Those of its subjects; NaN if it does not hold whole subjects.
   };
 
   // One thread's memory.
@@ -33,6 +34,11 @@ class Engine {
     virtual void gradient(Range blocks, double weight, const Matrix& a) = 0;
     // Completes the gradient.
     virtual void finish() = 0;
+
+    // Where sums() may leave `memo` numbers for each block, or null; and whether it has done so at
+    // these inputs, for gradient() to read.
+    double* memos = nullptr;
+    bool has_memos = false;
   };
 
   virtual ~Engine() = default;
@@ -40,6 +46,7 @@ class Engine {
 
   Index inputs = 0;
   Index width = 0;
+  Index memo = 0;
   std::vector<Block> blocks;
 };
 
@@ -69,7 +76,8 @@ class Layout {
   };
 
   virtual ~Layout() = default;
-  // Subject k counts frequencies[k] times; once, if that is null.
+  // Subject k counts frequencies[k] times; once, if that is null. A dense layout leaves out a row
+  // whose last column is NaN.
   virtual std::shared_ptr<Engine> fill(const Columns& columns, const double* frequencies,
                                        int threads) const = 0;
   // The engine of all but some of its subjects. Where that has sums, it corrects those of `whole`.

@@ -112,7 +112,7 @@ std::shared_ptr<Engine> step_engine(std::shared_ptr<const Tape> tape, Vector lin
   for (Index first = 0; first < steps; first += kStepsPerBlock) {
     const Index each = 3 * triangle(width) + 4 * tape->size() + 100;
     engine->blocks.push_back(
-        {static_cast<double>(std::min(kStepsPerBlock, steps - first) * each), 0});
+        {static_cast<double>(std::min(kStepsPerBlock, steps - first) * each), 0, kNaN});
   }
   engine->inputs = tape->inputs();
   engine->width = width;

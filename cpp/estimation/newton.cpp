@@ -92,7 +92,8 @@ Position position_at(Evaluator& evaluator, Vector point, bool profiled) {
   return at;
 }
 
-Position quasi_newton(Evaluator& evaluator, Position at, bool profiled, const Matrix& root) {
+Position quasi_newton(Evaluator& evaluator, Position at, bool profiled, const Matrix& root,
+                      double enough) {
   struct Secant {
     Vector step, change;  // Of the point, and of minus the gradient.
     double product, share;
@@ -121,7 +122,7 @@ Position quasi_newton(Evaluator& evaluator, Position at, bool profiled, const Ma
     step = step.cwiseProduct(free);
     // Among few coordinates, the secants soon foretell the step that Newton's method would take.
     const double least = kPolishedStep / (at.point.size() <= kFew ? 2 : 20);
-    if (!(at.gradient.dot(step) > kPolishedGain / 4) || longest(step) < least) break;
+    if (!(at.gradient.dot(step) > enough / 4) || longest(step) < least) break;
 
     const Position before = at;
     if (!advance(evaluator, at, step, profiled, true)) break;

@@ -24,7 +24,9 @@ struct Position {
 Position position_at(Evaluator& evaluator, Vector point, bool profiled);
 
 // Limited-memory BFGS. If `root` is not empty, root root' is a guess of the inverse information.
-Position quasi_newton(Evaluator& evaluator, Position from, bool profiled, const Matrix& root);
+// It stops when a step promises less than `enough`.
+Position quasi_newton(Evaluator& evaluator, Position from, bool profiled, const Matrix& root,
+                      double enough = kPolishedGain);
 
 struct NewtonOptions {
   // The coordinate that is the logarithm of the only variance, whose curvature is known.

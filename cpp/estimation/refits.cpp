@@ -8,6 +8,9 @@ namespace longcov {
 
 namespace {
 
+// A search for another maximum stops this near its end, unless it has passed the first.
+constexpr double kWorthFinishing = 1e-3;
+
 using RowMajorView =
     Eigen::Map<Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>>;
 
@@ -69,10 +72,10 @@ Position search(const Refits& refits, Evaluator& evaluator) {
 
 void write_derivatives(Evaluator& evaluator, const Vector& point, const Matrix& root, double* out) {
   constexpr double kStep = 1e-4;
-  const Index k = point.size(), rank = evaluator.objective.likelihood->rank;
+  const Index k = root.cols(), rank = evaluator.objective.likelihood->rank;
   const Vector lengths = root.cwiseAbs().colwise().maxCoeff().transpose() / kStep;
   const Matrix steps = root * lengths.cwiseInverse().asDiagonal();
-  Matrix points(k, 2 * k), covariances(rank * rank, 2 * k);
+  Matrix points(point.size(), 2 * k), covariances(rank * rank, 2 * k);
   points << steps.colwise() + point, (-steps).colwise() + point;
   Vector values(2 * k);
   Request request{values.data()};
@@ -88,32 +91,48 @@ void refit_one(const Refits& refits, const Columns& columns, Index number, int t
   const Index k = objective.size(), rank = objective.likelihood->rank;
   Evaluator evaluator(objective, threads);
   evaluator.scale = refits.scales[number];
-  const Position near = search(refits, evaluator);
-  if (refits.profiled) evaluator.scale *= near.scale;
   NewtonOptions options;
   options.log_scale = refits.log_scale;
   options.most_steps = 20;
-  const Optimum top = newton(evaluator, near, Flags::Constant(k, true), options);
+  const auto finished = [&](const Position& near) {
+    if (refits.profiled) evaluator.scale *= near.scale;
+    Optimum found = finish(evaluator, near, Flags::Constant(k, true), refits.edges, options);
+    found.steps += near.steps;
+    return found;
+  };
+  Optimum top = finished(search(refits, evaluator));
+  for (Index j = 0; j < refits.further.cols() && !top.moving.all(); ++j) {
+    const Position first = position_at(evaluator, refits.further.col(j), refits.profiled);
+    const Position other = quasi_newton(evaluator, first, refits.profiled, {}, kWorthFinishing);
+    if (other.llf > top.llf + kSame) {
+      top = finished(quasi_newton(evaluator, other, refits.profiled, {}));
+    }
+  }
 
-  const Matrix root = top.curvature.root();
-  const bool is_interior = std::isfinite(top.llf) && top.gain < kConvergedGain &&
-                           root.cols() == k && top.curvature.is_maximum();
+  const Matrix own = top.curvature.root();
+  const bool is_sound = std::isfinite(top.llf) && top.gain < kConvergedGain &&
+                        own.cols() == top.moving.count() && top.curvature.is_maximum();
   MatrixView(results.figures + 5 * number, 5, 1) << top.llf, evaluator.scale,
-      static_cast<double>(near.steps + top.steps), static_cast<double>(evaluator.evaluations),
-      is_interior;
+      static_cast<double>(top.steps), static_cast<double>(evaluator.evaluations), is_sound;
   MatrixView(results.point + number * k, k, 1) = top.point;
-  if (!is_interior) return;
+  if (!is_sound) return;
   MatrixView(results.gradient + number * k, k, 1) = top.gradient;
-  MatrixView(results.diagonal + number * k, k, 1) = top.curvature.diagonal;
-  RowMajorView(results.root + number * k * k, k, k) = root;
+  MatrixView(results.resting + number * k, k, 1) = (!top.moving).cast<double>();
+  RowMajorView root(results.root + number * k * k, k, k);
+  root.setZero();
+  for (Index j = 0, kept = 0; j < k; ++j) {
+    if (top.moving[j]) root.row(j).head(own.cols()) = own.row(kept++);
+  }
   double llf;
   Request request{&llf};
   request.mean = results.mean + number * rank;
   request.covariance = results.covariance + number * rank * rank;
   evaluator.evaluate(top.point.data(), {0, 1}, request);
-  if (results.derivatives && k > 0) {
-    write_derivatives(evaluator, top.point, root, results.derivatives + number * k * rank * rank);
-  }
+  if (!results.derivatives) return;
+  double* derivatives = results.derivatives + number * k * rank * rank;
+  std::fill_n(derivatives, k * rank * rank, 0.0);
+  if (own.cols() > 0)
+    write_derivatives(evaluator, top.point, root.leftCols(own.cols()), derivatives);
 }
 
 }  // namespace

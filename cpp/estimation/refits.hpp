@@ -2,7 +2,7 @@
 #pragma once
 
 #include "engines/cluster_engine.hpp"
-#include "estimation/newton.hpp"
+#include "estimation/edges.hpp"
 
 namespace longcov {
 
@@ -23,17 +23,21 @@ struct Refits {
   // are the best `extra_searches` of the others.
   Matrix starts, root;
   Index extra_searches;
+  // Where a refit that ends on an edge searches again, for a higher maximum; and the edges.
+  Matrix further, edges;
   bool profiled;
   std::optional<Index> log_scale;
 };
 
 // [each], with k coordinates.
 struct RefitResults {
-  // (5): the log-likelihood, the scale, the steps, the evaluations, and 1 at an interior maximum.
+  // (5): the log-likelihood, the scale, the steps, the evaluations, and 1 at a maximum with no
+  // flat direction.
   double* figures;
-  double *point, *gradient, *diagonal;  // (k); the last is the information's.
-  double* root;                         // (k, k), with root root' the inverse information.
-  double *mean, *covariance;            // (rank) and (rank, rank).
+  double *point, *gradient, *resting;  // (k); the last is 1 on an edge.
+  // (k, k), with root root' the inverse information. An edge leaves a row and a last column of 0.
+  double* root;
+  double *mean, *covariance;  // (rank) and (rank, rank).
   // (k, rank, rank), or null: the covariance's derivative along each column of the root.
   double* derivatives;
 };

@@ -6,10 +6,25 @@ namespace longcov {
 
 namespace {
 
-Pack gather(const Strided& matrix, const std::int64_t* at, Index column) {
-  return {matrix(at[0], column), matrix(at[1], column), matrix(at[2], column),
-          matrix(at[3], column)};
-}
+// Four rows of a matrix, a column at a time.
+class Lanes {
+ public:
+  Lanes(const Strided& matrix, const std::int64_t* at) : stride_(matrix.outerStride()) {
+    for (Index lane = 0; lane < kLanes; ++lane) offsets_[lane] = at[lane] * matrix.innerStride();
+    data_ = matrix.data();
+  }
+  EIGEN_ALWAYS_INLINE Pack operator[](Index column) const {
+    const double* own = data_ + column * stride_;
+    return {own[offsets_[0]], own[offsets_[1]], own[offsets_[2]], own[offsets_[3]]};
+  }
+  EIGEN_ALWAYS_INLINE void copy(Index columns, Pack* out) const {
+    for (Index j = 0; j < columns; ++j) out[j] = (*this)[j];
+  }
+
+ private:
+  const double* data_;
+  Index stride_, offsets_[kLanes];
+};
 
 }  // namespace
 
@@ -18,35 +33,40 @@ void Columns::check() const {
     require(each->rows() == rows(), "all the columns need the same rows");
   }
   require(weights.cols() <= 1 && y.cols() > 0, "there must be a response, and at most one weight");
-  require(!inverse.size() || (inverse.rows() == x.cols() && least_squares.rows() == rank() &&
-                              least_squares.cols() == y.cols()),
+  require(!inverse.size() || (inverse.rows() == x.cols() && rank() <= x.cols() &&
+                              least_squares.rows() == rank() && least_squares.cols() == y.cols()),
           "the basis does not match x and y");
 }
 
 void Columns::convert(const std::int64_t* at, Index effects, Pack* __restrict out) const {
-  Pack *q = out + effects + u.cols(), *e = q + rank();
-  for (Index j = 0; j < effects; ++j) out[j] = gather(z, at, j);
-  for (Index j = 0; j < u.cols(); ++j) out[effects + j] = gather(u, at, j);
-  for (Index j = 0; j < y.cols(); ++j) e[j] = gather(y, at, j);
-  if (inverse.size()) {
-    std::fill(q, e, Pack::Zero());
-    for (Index j = 0; j < x.cols(); ++j) {
-      const Pack value = gather(x, at, j);
-      // The inverse is upper triangular, but for the rows of aliased columns.
-      for (Index k = std::max<Index>(j + rank() - x.cols(), 0); k < rank(); ++k) {
-        q[k] += inverse(j, k) * value;
-      }
-    }
-    for (Index j = 0; j < y.cols(); ++j) {
-      Pack fitted = Pack::Zero();
-      for (Index k = 0; k < rank(); ++k) fitted += least_squares(k, j) * q[k];
-      e[j] -= fitted;
+  const Index count = rank(), aliased = x.cols() - count;
+  Pack *q = out + effects + u.cols(), *e = q + count;
+  if (effects) Lanes(z, at).copy(effects, out);
+  if (u.cols()) Lanes(u, at).copy(u.cols(), out + effects);
+  Lanes(y, at).copy(y.cols(), e);
+  const Lanes own(x, at);
+  if (!aliased) {
+    own.copy(count, q);
+    // The inverse is then upper triangular, so X can turn into Q in place, from its last column.
+    for (Index k = count - 1; inverse.size() && k >= 0; --k) {
+      Pack sum = Pack::Zero();
+      for (Index j = 0; j <= k; ++j) sum += inverse(j, k) * q[j];
+      q[k] = sum;
     }
   } else {
-    for (Index j = 0; j < x.cols(); ++j) q[j] = gather(x, at, j);
+    std::fill(q, e, Pack::Zero());
+    for (Index j = 0; j < x.cols(); ++j) {
+      const Pack value = own[j];
+      for (Index k = std::max<Index>(j - aliased, 0); k < count; ++k) q[k] += inverse(j, k) * value;
+    }
+  }
+  for (Index j = 0; inverse.size() && j < y.cols(); ++j) {
+    Pack fitted = Pack::Zero();
+    for (Index k = 0; k < count; ++k) fitted += least_squares(k, j) * q[k];
+    e[j] -= fitted;
   }
   if (weights.cols() == 0) return;
-  const Pack root = gather(weights, at, 0).sqrt();
+  const Pack root = Lanes(weights, at)[0].sqrt();
   for (Index j = 0; j < effects + width(); ++j) out[j] *= root;
 }
 

@@ -36,6 +36,19 @@ Chunks::Chunks(Engines all, Index n_inputs, Index n_columns)
   }
 }
 
+double Chunks::thin(Index stride) {
+  double rows = cost = 0;
+  chunks.clear();
+  for (Index j = 0; j < length(engines); ++j) {
+    for (Index b = stride / 2; b < length(engines[j]->blocks); b += stride) {
+      chunks.push_back({j, {b, b + 1}});
+      cost += engines[j]->blocks[b].cost;
+      rows += engines[j]->blocks[b].rows;
+    }
+  }
+  return rows;
+}
+
 int Chunks::useful_threads(int threads, Index count) const {
   const double useful = cost * static_cast<double>(count) / kThreadCost + 1;
   return std::max(1, static_cast<int>(std::min<double>(threads, useful)));
@@ -46,6 +59,10 @@ LocalSums::LocalSums(const Chunks& chunks, int threads)
   for (Desk& desk : desks_) {
     desk.workers.resize(chunks.engines.size());
     desk.square.resize(chunks.width, chunks.width);
+  }
+  for (const auto& engine : chunks.engines) {
+    const Index numbers = engine->memo * length(engine->blocks);
+    memos_.emplace_back(numbers <= kMostPartials ? numbers : 0);
   }
 }
 
@@ -61,6 +78,7 @@ const double* LocalSums::sum_over_chunks(Index size, Task task) {
       const auto [engine, blocks] = chunks_.chunks[j];
       auto& worker = desk->workers[engine];
       if (!worker) worker = chunks_.engines[engine]->make_worker();
+      worker->memos = memos_[engine].size() ? memos_[engine].data() : nullptr;
       task(*worker, desk->square, blocks, partials_.data() + j * size);
     };
   });
@@ -73,6 +91,7 @@ const double* LocalSums::sum_over_chunks(Index size, Task task) {
 void LocalSums::sums(const double* inputs, Index count, double* logdets, double* grams) {
   const Index width = chunks_.width, cells = triangle(width);
   for (Index item = 0; item < count; ++item, inputs += chunks_.inputs, grams += width * width) {
+    summed_at_.resize(0);
     const double* total = sum_over_chunks(
         cells + 1, [&](Engine::Worker& worker, Matrix& gram, Range blocks, double* partial) {
           worker.start(inputs, nullptr);
@@ -83,6 +102,7 @@ void LocalSums::sums(const double* inputs, Index count, double* logdets, double*
       grams[i * width + j] = grams[j * width + i] = total[cell];
     });
     logdets[item] = total[cells];
+    summed_at_ = ConstMatrixView(inputs, chunks_.inputs, 1);
   }
 }
 
@@ -90,9 +110,12 @@ void LocalSums::gradient(const double* inputs, Index count, double weight, const
                          double* gradients) {
   const Index width = chunks_.width, size = chunks_.inputs;
   for (Index item = 0; item < count; ++item, inputs += size, a += width * width) {
+    const bool is_summed =
+        summed_at_.size() == size && summed_at_ == ConstMatrixView(inputs, size, 1);
     const double* total = sum_over_chunks(
         size, [&](Engine::Worker& worker, Matrix& square, Range blocks, double* partial) {
           worker.start(inputs, partial);
+          worker.has_memos = is_summed && worker.memos;
           worker.gradient(blocks, weight, square = ConstMatrixView(a, width, width));
           worker.finish();
         });

@@ -25,6 +25,8 @@ struct Chunks {
   };
   Chunks() = default;
   Chunks(Engines engines, Index inputs, Index width);
+  // Keeps one block in so many, and returns their rows; NaN if blocks do not hold whole subjects.
+  double thin(Index stride);
   // How many threads pay for `count` evaluations.
   int useful_threads(int threads, Index count = 1) const;
 
@@ -57,6 +59,9 @@ class LocalSums : public Sums {
   const Chunks& chunks_;
   std::vector<Desk> desks_;
   std::vector<double> partials_;
+  // What each engine's last sums left for its gradient, and the inputs of those sums.
+  std::vector<Vector> memos_;
+  Vector summed_at_;
 };
 
 }  // namespace longcov

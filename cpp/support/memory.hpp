@@ -1,6 +1,9 @@
-// Large arrays that are written before they are read.
+// Large arrays that are written before they are read. A page fault costs as much as filling the
+// page.
 #pragma once
 
+#include <array>
+#include <atomic>
 #include <new>
 
 #include "support/types.hpp"
@@ -11,17 +14,47 @@
 
 namespace longcov {
 
-// Asks for huge pages, as NumPy does: faults on small ones cost as much as filling them.
-template <class T>
-std::shared_ptr<T[]> large_array(Index count) {
-  std::shared_ptr<T[]> array(new T[count]);
-#ifdef MADV_HUGEPAGE
-  constexpr std::uintptr_t kPage = 4096;
-  const auto first = (reinterpret_cast<std::uintptr_t>(array.get()) + kPage) & ~(kPage - 1);
-  const std::size_t bytes = count * sizeof(T);
-  if (bytes >= 1000 * kPage) madvise(reinterpret_cast<void*>(first), bytes - kPage, MADV_HUGEPAGE);
+// Memory for packs. A few freed pieces of middling size wait for the next fit, 32 MB at most.
+class Memory {
+ public:
+  static std::shared_ptr<Pack[]> of(Index count) {
+    std::unique_ptr<Memory> memory;
+    for (auto& slot : spare()) {
+      if (memory || !is_worth_keeping(count)) break;
+      memory.reset(slot.exchange(nullptr));
+      if (memory && (memory->count_ < count || memory->count_ > 2 * count)) memory.reset();
+    }
+    if (!memory) memory.reset(new Memory(count));
+    const std::shared_ptr<Memory> owner(memory.release(), keep);
+    return {owner, owner->packs_.get()};
+  }
+
+ private:
+  explicit Memory(Index count) : count_(count), packs_(new Pack[count]) {
+#ifdef MADV_HUGEPAGE  // Ask for huge pages, as NumPy does.
+    constexpr std::uintptr_t kPage = 4096;
+    const auto first = (reinterpret_cast<std::uintptr_t>(packs_.get()) + kPage) & ~(kPage - 1);
+    const std::size_t bytes = count * sizeof(Pack);
+    if (bytes >= 512 * kPage) madvise(reinterpret_cast<void*>(first), bytes - kPage, MADV_HUGEPAGE);
 #endif
-  return array;
-}
+  }
+
+  // The slots take no lock, which a fork could leave held.
+  static std::array<std::atomic<Memory*>, 4>& spare() {
+    static std::array<std::atomic<Memory*>, 4> slots{};
+    return slots;
+  }
+  static bool is_worth_keeping(Index count) { return 1 << 12 <= count && count <= 1 << 18; }
+  static void keep(Memory* memory) {
+    for (auto& slot : spare()) {
+      Memory* none = nullptr;
+      if (is_worth_keeping(memory->count_) && slot.compare_exchange_strong(none, memory)) return;
+    }
+    delete memory;
+  }
+
+  Index count_;
+  std::unique_ptr<Pack[]> packs_;
+};
 
 }  // namespace longcov

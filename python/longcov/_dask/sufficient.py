@@ -76,12 +76,12 @@ def _gathered(sums: Iterator[tuple[int, Sum | None]]) -> Statistics:
 
 
 def _steps(problem: Problem, part: Part) -> Iterator[Sum | None]:
-    steps = part.steps[1]
-    if 3 * len(steps.first) * problem.layouts.width**2 > MOST_NUMBERS:
+    if (found := part.steps(MOST_NUMBERS // (3 * problem.layouts.width**2))) is None:
         yield None
         return
+    steps = found[1]
     both = np.stack([steps.earlier.as_matrix(), steps.later.as_matrix()], axis=1)
-    counts, moments = part.by_step().step_moments(problem.columns)
+    counts, moments = part.by_step(*found).step_moments(problem.columns)
     for sites, first, count, own in zip(both, steps.first, counts, moments, strict=True):
         yield Sum(sites[int(first) :], count, own, True)
 

@@ -12,7 +12,7 @@ from longcov._covariance.covariance import Covariance
 from longcov._data.panel import require_dense_size
 from longcov._data.sites import Sites
 from longcov._errors import ModelError
-from longcov._likelihood import alike
+from longcov._likelihood.core import core
 from longcov._likelihood.factor import NOT_DEFINITE, Factor
 from longcov._likelihood.layouts import Layouts
 from longcov._types import Floats, Ints
@@ -34,8 +34,8 @@ class Blocks:
         require_dense_size(np.array([p]), "This")
         sites = covariance.view(sites, "group", "weights", *covariance.effects)
         #: Which matrix each block has.
-        self.pattern_of, examples = alike.patterns(
-            sites.take(rows.ravel()), p * np.arange(count + 1)
+        self.pattern_of, examples = core.find_patterns(
+            sites.take(rows.ravel()).as_matrix(), p * np.arange(count + 1)
         )
         block = np.arange(len(examples)).repeat(p)
         own = block if subject is None else block * p + np.tile(subject, len(examples))

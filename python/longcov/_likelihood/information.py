@@ -17,7 +17,7 @@ from longcov._covariance.cholesky import symmetric
 from longcov._covariance.pairs import Pairs
 from longcov._data.basis import row_blocks
 from longcov._data.sites import Sites
-from longcov._likelihood import alike
+from longcov._likelihood.core import core
 from longcov._likelihood.problem import Problem
 from longcov._likelihood.recording import compile_formula
 from longcov._types import Flags, Floats, Ints
@@ -67,7 +67,9 @@ class VisitInformation:
         self.groups = []
         for group, subjects in panel.subjects_by_group():
             own = covariance.view(panel.sites).take(panel.group_rows(group))
-            pattern_of, examples = alike.patterns(own, panel.starts[subjects[0] : subjects[-1] + 2])
+            pattern_of, examples = core.find_patterns(
+                own.as_matrix(), panel.starts[subjects[0] : subjects[-1] + 2]
+            )
             examples = subjects[examples]
             seen = np.zeros((len(examples), self.p), dtype=bool)
             pattern = np.repeat(np.arange(len(examples)), panel.sizes[examples])

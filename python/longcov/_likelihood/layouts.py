@@ -23,7 +23,6 @@ from longcov._covariance.pairs import Pairs, Steps
 from longcov._covariance.tracing import Recording, Traced
 from longcov._data.panel import MAX_DENSE_ROWS, Panel, lower_triangles, require_dense_size
 from longcov._data.sites import Sites
-from longcov._likelihood import alike
 from longcov._likelihood.chain import Chain, state_order
 from longcov._likelihood.core import core
 from longcov._likelihood.recording import new_recording, place_matrix, record_tape, to_program
@@ -69,7 +68,9 @@ class Recorder:
                 self.recording, lambda x: [entries(x, group, pairs, same)], len(same)
             )
 
-        return list(map(tape, _runs(np.cumsum(sizes * (sizes + 1) // 2) // _ENTRIES_PER_TAPE)))
+        ends = (sizes * (sizes + 1) // 2).cumsum()
+        is_small = ends[-1] <= _ENTRIES_PER_TAPE
+        return list(map(tape, [slice(None)] if is_small else _runs(ends // _ENTRIES_PER_TAPE)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,10 @@ class Layouts:
     def parts(self) -> Iterator[Part]:
         """Yield each run of subjects who are in one group."""
         sites = at_unit_weight(self.covariance, self.sites)
-        groups = self.sites.take(self.starts[:-1]).group
+        if "group" not in self.sites:
+            yield Part(self, sites, 0, np.arange(len(self.starts) - 1))
+            return
+        groups = self.sites["group"][self.starts[:-1]]
         for at in _runs(groups):
             yield Part(self, sites, int(groups[at.start]), np.arange(at.start, at.stop))
 
@@ -189,8 +193,8 @@ class Part:
         """Lay the subjects out for the cheapest engine."""
         if self.prefers_dense():
             return [self.dense()]
-        if self.prefers_steps():
-            return [self.by_step()]
+        if steps := self._few_steps():
+            return [self.by_step(*steps)]
         pieces = min(1 + self.rows // _ROWS_PER_PART, 1 + len(self.subjects) // 64)
         if pieces == 1:
             return [self.bundled()]
@@ -232,21 +236,22 @@ class Part:
 
     @cached_property
     def patterns(self) -> tuple[Ints, Ints]:
+        """Each subject's pattern, which it shares with those alike; and each pattern's first."""
         sites = self.sites
         if self.clusters.any():
             sites = sites.updated({"cluster": np.repeat(self.clusters, np.diff(self.starts))})
-        return alike.patterns(sites, self.starts)
+        return core.find_patterns(sites.as_matrix(), self.starts)
 
-    @cached_property
-    def steps(self) -> tuple[Ints, Steps]:
-        """Each row's step, and the distinct steps."""
-        step_of, examples = alike.steps(self.sites, self.is_first)
-        return step_of, Steps.at(self.sites, self.is_first, examples)
+    def steps(self, most: int) -> tuple[Ints, Steps] | None:
+        """Return each row's step and the distinct steps, unless there are more than so many."""
+        step_of, examples = core.find_steps(self.sites.as_matrix(), self.starts, most)
+        return (step_of, Steps.at(self.sites, self.is_first, examples)) if len(examples) else None
 
     def prefers_dense(self) -> bool:
-        covariance, sizes = self.layouts.covariance, np.diff(self.starts)
+        covariance = self.layouts.covariance
         if self.form != "state" or not covariance.is_pairwise:
             return self.form == "dense"
+        sizes = np.diff(self.starts)
         if sizes.max() > MAX_DENSE_ROWS or not self._times_recur():
             return False
         # Multiplications, roughly. The filter's come four at a time.
@@ -257,19 +262,22 @@ class Part:
         dense = (p**3 + 20 * p**2 + squares + 500).sum()
         return bool(dense < self.rows * (d**2 * (2 * d + w) + w**2 + 100) / 2)
 
-    def prefers_steps(self) -> bool:
+    def _few_steps(self) -> tuple[Ints, Steps] | None:
+        """Return the steps, if their sums are cheaper than the rows and not much larger."""
         if not self.layouts.covariance.is_plain_markov or not self._times_recur():
-            return False
-        count, width = len(self.steps[1].first), self.layouts.width
-        is_large = 3 * count * width**2 > max(self.rows * width, 1e7)
-        return count * _ROWS_PER_STEP <= self.rows and not is_large
+            return None
+        width = max(self.layouts.width, 1)
+        room = max(self.rows * width, 10**7) // (3 * width**2)
+        return self.steps(min(self.rows // _ROWS_PER_STEP, room))
 
     def _times_recur(self) -> bool:
+        if self.rows <= _PROBE_ROWS:
+            return True
         probe = self.sites.take(slice(max(_PROBE_ROWS, 4 * (self.starts[1] - self.starts[0]))))
-        return self.rows <= _PROBE_ROWS or alike.rows(probe)[1] <= 0.8 * len(probe)
+        distinct = core.find_patterns(probe.as_matrix(), np.arange(len(probe) + 1))[1]
+        return len(distinct) <= 0.8 * len(probe)
 
-    def by_step(self) -> Any:
-        step_of, steps = self.steps
+    def by_step(self, step_of: Ints, steps: Steps) -> Any:
         tape = self.layouts.recorder.step_tape(self.group, steps)
         return core.step_layout(tape, ~steps.first, self.subjects[0], self.starts, step_of)
 
@@ -289,7 +297,7 @@ class Part:
         update = None if covariance.is_singular else covariance.effects.get("random")
         sites = covariance.view(self.sites) if update else self.sites
         chain = Chain(covariance, sites, self.starts - first)
-        members, lengths, links = _bundle(chain.starts, self.clusters)
+        members, lengths, links = core.bundle(chain.starts, self.clusters)
         outputs: list[Traced] = []
 
         def formula(stored: Traced) -> list[Traced]:
@@ -314,28 +322,6 @@ class Part:
             lengths,
             self.subjects[members],
             firsts,
-            self.clusters[members[:, 0]],
+            self.clusters[members[:: core.LANES]],
             rows,
         )
-
-
-def _bundle(starts: Ints, clusters: Ints) -> tuple[Ints, Ints, Ints]:
-    """Put subjects of one cluster and similar length side by side.
-
-    Returns each lane's subject and length, (bundles, lanes); and the link at each of the bundles'
-    rows and lanes, where padding repeats a real one.
-    """
-    sizes, lanes = np.diff(starts), core.LANES
-    order, counts = np.lexsort((-sizes, clusters)), np.bincount(clusters)
-    padding = -counts % lanes
-    places = np.arange(len(order)) + np.repeat(padding.cumsum() - padding, counts)
-    members = np.zeros(len(order) + padding.sum(), dtype=np.intp)
-    lengths = np.zeros_like(members)
-    members[places], lengths[places] = order, sizes[order]
-    members, lengths = members.reshape(-1, lanes), lengths.reshape(-1, lanes)
-    longest = lengths[:, 0]
-    offset = (np.arange(longest.sum()) - np.repeat(longest.cumsum() - longest, longest))[:, None]
-    links = np.repeat((lengths - 1).clip(0), longest, axis=0)
-    np.minimum(links, offset, out=links)
-    links += np.repeat(starts[members], longest, axis=0)
-    return members, lengths, links.ravel()

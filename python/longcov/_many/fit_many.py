@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,19 +17,17 @@ from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.formula.scope import caller_scope
 from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.prepare import evaluate_response, prepare
-from longcov._data.roles import Diagonal, Roles, TimeColumns
+from longcov._data.roles import Diagonal, TimeColumns
 from longcov._data.table import as_frame, as_numbers, column, refuse_rows
 from longcov._errors import ConvergenceWarning, DataError, ModelError, first_few, option, warn
 from longcov._estimation.search import check_optimizer
 from longcov._inference.sampling import check_sampling
 from longcov._likelihood.problem import Options
-from longcov._many.records import Record, Tabulator, tidy
-from longcov._many.refits import Refitter, attempt
-from longcov._many.runner import Job, pieces, run_jobs
+from longcov._many.batching import Batching, Work
+from longcov._many.records import Tabulator, tidy
+from longcov._many.refits import Refitter
+from longcov._many.runner import pieces, run_jobs
 from longcov._types import Floats
-
-_STAND_IN = "the response in turn"
-_WORTH_A_BATCH = 4
 
 
 def fit_many(
@@ -100,7 +98,7 @@ def fit_many(
         formula, [data] if tables is None else [*tables.values()], cov, *given
     )
     options = Options.checked(cov, method, fixed, start, threads=1)
-    work = _Work(options, check_optimizer(optimizer), Tabulator(*check_sampling(ddf, vcov)))
+    work = Work(options, check_optimizer(optimizer), Tabulator(*check_sampling(ddf, vcov)))
     roles, cores = replace(roles, covariates=options.structure.columns), threads
     if tables is None:
         frame = as_frame(data)
@@ -109,8 +107,9 @@ def fit_many(
         read = read_formula(formula).spelled_out(frame.columns, names or ())
         values = _read_responses(read, frame, names)
         refitting = partial(Refitter, threads=threads, executor=executor, optimizer=work.optimizer)
-        order, jobs, on_threads = _response_jobs(work, read, frame, values, roles, refitting)
-        labels, cores = list(values), 1 if on_threads else threads
+        plan = Batching(work, read, frame, values, roles, refitting)
+        labels, order, jobs = list(values), plan.order, plan.jobs
+        cores = 1 if 2 * plan.on_threads > len(values) else threads
     elif responses is not None:
         raise ModelError("Give many responses or many data sets, not both.")
     else:
@@ -131,22 +130,6 @@ def fit_many(
     return tidy(labels, [records[label] for label in labels])
 
 
-@dataclass(frozen=True)
-class _Work:
-    """The options that every job shares; its methods are the jobs."""
-
-    options: Options
-    optimizer: str
-    tabulator: Tabulator
-
-    def panels(self, makers: list[Any]) -> list[Record]:
-        return [self.tabulator.one(attempt(each, self.options, self.optimizer)) for each in makers]
-
-    def responses(self, refitter: Refitter, values: Floats, names: list[str]) -> list[Record]:
-        batch = refitter.run(values, derivatives=self.tabulator.ddf == "satterthwaite")
-        return self.tabulator.many(batch, names)
-
-
 def _data_sets(data: Any, by: Hashable | None) -> dict[Any, Any] | None:
     """The tables by label, or None if `data` is a single one."""
     if by is not None:
@@ -160,71 +143,6 @@ def _data_sets(data: Any, by: Hashable | None) -> dict[Any, Any] | None:
         )
         return None if is_table and data else dict(data)
     return dict(enumerate(data)) if isinstance(data, list | tuple | Iterator) else None
-
-
-def _response_jobs(
-    work: _Work,
-    formula: Formula,
-    frame: pd.DataFrame,
-    values: dict[Any, Floats | str],
-    roles: Roles,
-    refitting: Callable[..., Refitter],
-) -> tuple[list[Any], list[Job], bool]:
-    """Return the order in which jobs fit the responses, the jobs, and whether the core has most."""
-    shared: dict[bytes, list[Any]] = {}  # Responses missing in the same rows share their panel.
-    done: dict[Any, Record] = {}
-    for label, own in values.items():
-        if isinstance(own, str):
-            done[label] = work.tabulator.one(own)
-        else:
-            shared.setdefault(np.packbits(own != own).tobytes(), []).append(label)
-    order, jobs, in_core = [], list[Job](), 0
-    text = formula.with_response(_STAND_IN)
-    # Only the responses that something else reads need stay in the table.
-    formulas = [formula, *map(read_formula, roles.formulas)]
-    named: set[Any] = {
-        x for f in formulas for each in f.mentions[1] for x in (each.name, each.owner)
-    }
-    named |= {*roles.identifiers, *roles.times, *(each.name for each in roles.readers.values())}
-    table = frame.drop(columns=[name for name in values if name in frame and name not in named])
-    for labels in shared.values():
-        table[_STAND_IN] = values[labels[0]]
-        try:
-            panel = prepare(text, table, roles)
-        except DataError as error:
-            if len(labels) == len(values):
-                raise DataError(_named(error, labels[0])) from None
-            done |= {label: work.tabulator.one(_named(error, label)) for label in labels}
-            continue
-        rows = np.flatnonzero(panel.used)[panel.order]
-        block = np.array([values[label] for label in labels])[:, rows]
-        block -= 0 if panel.offset is None else panel.offset
-        names = [str(label) for label in labels]
-        makers = (
-            partial(replace, panel, y=y[:, None], response_names=[name], source=None)
-            for y, name in zip(block, names, strict=True)
-        )
-        if len(labels) < _WORTH_A_BATCH:
-            order += labels
-            jobs.append(partial(work.panels, list(makers)))
-            continue
-        # The first response that can be fitted is the start of the others.
-        for first, (label, maker) in enumerate(zip(labels, makers, strict=True), 1):
-            estimate = attempt(maker, work.options, work.optimizer)
-            done[label] = work.tabulator.one(estimate)
-            if not isinstance(estimate, str) and (estimate.is_interior or first >= _WORTH_A_BATCH):
-                refitter = refitting(estimate, is_light=work.tabulator.takes_batches)
-                rest = len(labels) - first
-                order, in_core = order + labels[first:], in_core + rest * refitter.on_threads
-                for at in refitter.batches(rest):
-                    some = slice(first + at.start, first + at.stop)
-                    jobs.append(partial(work.responses, refitter, block[some], names[some]))
-                break
-    return [*order, *done], [*jobs, partial(list, list(done.values()))], 2 * in_core > len(values)
-
-
-def _named(error: DataError, response: Any) -> str:
-    return str(error).replace(_STAND_IN, str(response))
 
 
 def _read_responses(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,22 +62,20 @@ class Tabulator:
             _labels(problem), np.vstack([mean, rest]), figures, estimate.converged, message
         )
 
-    def many(self, batch: Refits, names: list[str]) -> list[Record]:
-        """Return the records of refits to the responses `names`."""
+    def many(self, batch: Refits, afresh: Callable[[int], Attempt]) -> list[Record]:
+        """Return the records of refits to other responses; `afresh` gives any one by itself."""
         is_plain, problem = batch.is_done & self.takes_batches, batch.refitter.first.problem
         if is_plain.any():
             try:
                 rows, llf = self._rows(batch), batch.found["llf"]
             except FAULTS as error:
-                return [self.one(str(error))] * len(names)
+                return [self.one(str(error))] * len(is_plain)
             own = criteria(problem, llf, len(problem.free))
             figures = np.transpose([llf, *own[1:], batch.found["rows"]])
         labels = _labels(problem)
         return [
-            Record(labels, rows[j], figures[j], True, "")
-            if plain
-            else self.one(batch.estimate(j, [name]))
-            for j, (plain, name) in enumerate(zip(is_plain.tolist(), names, strict=True))
+            Record(labels, rows[j], figures[j], True, "") if plain else self.one(afresh(j))
+            for j, plain in enumerate(is_plain.tolist())
         ]
 
     def _rows(self, batch: Refits) -> Floats:
@@ -94,7 +93,8 @@ class Tabulator:
         rows[:, np.flatnonzero(kept)] = t_figures(
             found["gamma"] @ contrasts.T, np.sqrt(variance), df, Question()
         )
-        held, z = ~np.isnan(first.problem.held), theta.normal_quantile(0.95)
+        held, z = np.ones(batch.stored.shape, dtype=bool), theta.normal_quantile(0.95)
+        held[:, first.problem.free] = found["resting"]
         rows[:, size:, _OF_THETA] = theta.wald_columns(
             first.problem, batch.stored, batch.stored_root, held, z
         )

@@ -2,7 +2,7 @@
 
 A refit copies no rows. A resample is a frequency for each independent unit, and a deletion corrects
 the fit's own sums. The core runs a whole batch on its threads, each from the first fit's estimate.
-One that it cannot take, or that does not end at a plainly interior maximum, is fitted afresh.
+One that it cannot take, or that does not end at a plain maximum, is fitted afresh.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from longcov._estimation.estimate import Estimate, describe
 from longcov._estimation.maximise import maximise
 from longcov._estimation.models import model_of
 from longcov._estimation.objective import Objective
-from longcov._estimation.optimum import Optimum, near_an_edge
+from longcov._estimation.optimum import Optimum
 from longcov._estimation.search import QUASI_NEWTON
 from longcov._likelihood.problem import Options, pose
 from longcov._many.runner import cut, pieces, run_batches
@@ -35,6 +35,8 @@ Attempt: TypeAlias = Estimate | str
 FAULTS = (DataError, ModelError, np.linalg.LinAlgError)
 # With more coordinates, differences for the information cost more than a fresh fit's closed form.
 _MOST_COORDINATES = 120
+# Subjects of at most this many rows may be taken as whole matrices, whatever the structure.
+_SHORT = 16
 # A batch stays near a fifth of a second, and 30 MB.
 _COST_PER_BATCH, _NUMBERS_PER_BATCH, _MOST_IN_BATCH = 1e9, 4e6, 500
 
@@ -101,6 +103,7 @@ class Refitter:
         executor: Executor | None = None,
         optimizer: str = "auto",
         is_light: bool = True,
+        has_gaps: bool = False,
     ) -> None:
         self.first, self.threads, self.executor, self.optimizer = (
             first,
@@ -120,12 +123,13 @@ class Refitter:
             and model_of(problem).is_linear
             and not (problem.covariance.has_responses or is_kinked)
         )
+        self._has_gaps = has_gaps
         self._is_bulk = self.is_native and is_light
         #: Whether they run on the core's threads, and so not in other processes.
         self.on_threads = self._is_bulk and executor is None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Refitter, (self.first, 1, None, self.optimizer)
+        return Refitter, (self.first, 1, None, self.optimizer, True, self._has_gaps)
 
     def batches(self, count: int) -> Iterator[range]:
         """Cut refits into those that are run at once. The cuts depend on the problem alone."""
@@ -142,25 +146,53 @@ class Refitter:
         cores = 1 if self.on_threads else self.threads
         return run_batches(job, items, self.batches(len(items)), self.executor, cores, label)
 
+    @property
+    def takes_gaps(self) -> bool:
+        """Whether the core can take responses that are NaN in some rows, as whole matrices do."""
+        problem = self.first.problem
+        return (
+            self.is_native
+            and problem.covariance.is_pairwise
+            and problem.panel.sizes.max() <= _SHORT
+        )
+
     @cached_property
     def _objective(self) -> Objective:
         problem = self.first.problem
         options = replace(problem.options, threads=self.threads if self.on_threads else 1)
-        return Objective(
-            problem.refilled(problem.panel, options=options), self.first.parameterisation
-        )
+        problem = problem.refilled(problem.panel, options=options)
+        if problem.covariance.form != "dense" and self.takes_gaps:
+            # Where subjects share a few short patterns, those cost less than a pass over the rows.
+            patterns = sum(len(part.patterns[1]) for part in problem.layouts.parts())
+            is_shared = (
+                not problem.covariance.is_plain_markov and 8 * patterns <= problem.n_subjects
+            )
+            if is_shared or self._has_gaps:
+                problem = replace(problem, covariance=replace(problem.covariance, form="dense"))
+        return Objective(problem, self.first.parameterisation)
 
     @cached_property
     def _search(self) -> tuple[Any, ...]:
-        """The starts, a guess of the curvature, the further searches, and what the scale is."""
-        first, own, scan = self.first, self.first.parameterisation, starts.scan(self._objective)
-        # From a boundary or a plateau a search may not move, so it starts where a fresh fit would.
-        start = (
-            first.point if first.is_interior else starts.default_starts(self._objective, True)[0]
+        """Where and how the core searches: see cpp/estimation/refits.hpp."""
+        first, own, objective = self.first, self.first.parameterisation, self._objective
+        scan, usual = (
+            starts.scan(objective),
+            starts.default_starts(objective, not first.is_interior),
         )
+        # From a boundary or a plateau a search may not move, so it starts where a fresh fit would.
+        start = first.point if first.is_interior else usual[0]
         root = first.root if first.is_interior else np.empty((len(start), 0))
-        further = 2 * (len(scan) > 1 and not first.problem.options.start)
-        return np.vstack([start, scan]), root, further, own.scale_is_free, own.log_scale
+        scanned = 2 * (len(scan) > 1 and not first.problem.options.start)
+        further = [*usual[: first.is_interior], *starts.beside_effects(objective)]
+        return (
+            *(
+                np.vstack([start, scan]),
+                root,
+                scanned,
+                np.reshape(further, (len(further), len(start))),
+            ),
+            *(own.edges, own.scale_is_free, own.log_scale),
+        )
 
     @cached_property
     def _basis(self) -> tuple[Any, Floats, Floats, float]:
@@ -180,7 +212,7 @@ class Refitter:
         """Refit to each row of `responses`, or of `frequencies`, or of both.
 
         Responses, less any offset, are (refits, rows) in the panel's order, or (refits, rows,
-        responses). Frequencies are (refits, independent units).
+        responses); NaN only if it `has_gaps` and `takes_gaps`. Frequencies are (refits, units).
         """
         count = len(responses if responses is not None else frequencies)  # type: ignore[arg-type]
         batch = Refits(self, np.zeros(count, dtype=bool), {}, responses, frequencies)
@@ -189,8 +221,11 @@ class Refitter:
         problem, (columns, q, projection, variance) = self.first.problem, self._basis
         panel, fitted = problem.panel, problem.basis.least_squares[:, 0]
         scales, residuals = np.full(count, self.first.scale), None
+        rows, shift, by_unit = np.full(count, float(problem.n_rows)), np.zeros(count), frequencies
         if responses is not None:
             responses = responses.reshape(count, -1)
+            if (gaps := np.isnan(responses) if self._has_gaps else None) is not None:
+                responses = np.where(gaps, np.nanmean(responses, axis=1)[:, None], responses)
             fitted = responses @ projection
             residuals = responses - fitted @ q.T
             squares = np.einsum("ij,ij->i", residuals, residuals)
@@ -198,7 +233,9 @@ class Refitter:
                 scales *= squares / len(panel.y) / variance
             # A response that the mean explains to rounding error is for a fresh fit to refuse.
             scales[squares < 1e-20 * np.einsum("ij,ij->i", responses, responses)] = np.nan
-        rows, shift, by_unit = np.full(count, float(problem.n_rows)), 0.0, frequencies
+            if gaps is not None:
+                residuals[gaps], rows = np.nan, rows - gaps.sum(axis=1)
+                shift = shift if panel.weights is None else gaps @ -np.log(panel.weights)
         if frequencies is not None:
             by_subject = frequencies[:, panel.unit_of_subject]
             rows = by_subject @ panel.sizes
@@ -257,7 +294,7 @@ class Refitter:
         # Where a resample has lost a column of the design, its variance is 1 / rounding error.
         spreads = np.diagonal(found["covariance"], axis1=1, axis2=2) / np.diag(self.first.phi)
         is_sound = (spreads < 1e7 * (found["scale"] / self.first.scale)[:, None]).all(axis=1)
-        is_sound &= ~near_an_edge(own, found["point"], found["diagonal"]).any(axis=1)
+        found["resting"] = found["resting"] == 1
         is_sound &= (np.abs(found["point"]) <= own.upper / 2).all(axis=1)
         return replace(batch, is_done=(found["figures"][:, 4] == 1) & is_sound, found=found)
 
@@ -327,9 +364,10 @@ class Refits:
             problem = replace(
                 first.problem, options=options, panel=self.panel(j, names), basis=basis
             )
+        root = found["root"][~found["resting"], : np.count_nonzero(~found["resting"])]
         optimum = Optimum(
             *(found["point"], float(found["scale"]), float(found["llf"]), found["gradient"]),
-            *(first.parameterisation, none, none, True),
-            *(found["diagonal"], found["root"], found["root"][:, :0], 0),
+            *(first.parameterisation, found["resting"], none, True),
+            *(root, root[:, :0], 0),
         )
         return describe(problem, optimum, [QUASI_NEWTON], *map(int, found["figures"][2:4]))
