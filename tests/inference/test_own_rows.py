@@ -39,6 +39,23 @@ def test_an_observed_time_is_like_the_instant_after_it(model, interval):
     assert (at.se > 0.1).all()
 
 
+@pytest.mark.parametrize("cov", ["un(1)", "toep(1)", "toeph(1)"])
+def test_one_band_is_independent_errors(cov):
+    alike = lc.Independent(variance="constant" if cov == "toep(1)" else "visit")
+    one, other = (
+        lc.fit("distance ~ age", GROWTH, **ROLES, cov=x, random="1").predict(
+            OWN, GROWTH, "confidence"
+        )
+        for x in (cov, alike)
+    )
+    assert_allclose(one[COLUMNS], other[COLUMNS], rtol=1e-4)
+
+
+def test_options_of_an_interval_are_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="none was asked for"):
+        lc.fit("distance ~ age", GROWTH, **ROLES, cov="cs").predict(OWN, level=0.9)
+
+
 def test_compound_symmetry_predicts_as_a_random_intercept_does():
     one, other = (
         lc.fit("distance ~ age", GROWTH, **ROLES, **x).predict(OWN, GROWTH, "confidence")

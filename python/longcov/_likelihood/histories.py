@@ -207,6 +207,7 @@ def _fresh_errors(covariance: Covariance, stored: Floats, rows: Sites) -> tuple[
         return blocks(errors)[blocks.pattern_of, 0].T
 
     may_jump = structure.form in ("step", "excess") and structure.reads in ("nothing", "distance")
+    may_jump |= getattr(structure, "bands", None) == 1  # SAS's way to write independent errors.
     if not (may_jump or structure.nugget):
         return np.zeros(len(rows)), np.zeros(len(rows))
     total, point = own_and_shared(False)

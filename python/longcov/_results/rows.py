@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._errors import ModelError
+from longcov._errors import ModelError, warn
 from longcov._inference import rows
 from longcov._inference.prediction import predict
 from longcov._likelihood.factor import Factor
@@ -135,6 +135,8 @@ class RowResults(Estimates):
             With the index of `new`; NaN where a value is missing or the mean is not estimable.
             With an interval, the columns are ``estimate, se, df, lower, upper``.
         """
+        if interval is None and (ddf or vcov or level != 0.95):
+            warn("level, ddf and vcov are for an interval, and none was asked for.")
         if new is None:
             if history is not None or interval is not None:
                 raise ModelError("A history or an interval needs the rows to predict, as new.")
