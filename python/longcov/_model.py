@@ -269,4 +269,5 @@ class Model:
     def __repr__(self) -> str:
         dropped = self._problem.counts.n_dropped
         lost = f"; {dropped:,} dropped for missing values" * bool(dropped)
-        return f"<Model of {self._problem}: {self._problem.n_rows:,} rows{lost}>"
+        text = f"<Model of {self._problem}: {self._problem.n_rows:,} rows{lost}>"
+        return f"{text}\n{self._problem.unattended_note()}".strip()

@@ -76,6 +76,31 @@ def test_groups_too_small_for_their_matrices_are_refused_before_a_search():
         fit(table.assign(distance=np.sin(row**2)), cov="un", group="site")
 
 
+def test_an_empty_visit_is_named_where_there_is_no_summary():
+    table = GROWTH.assign(visit=pd.Categorical(GROWTH.age, [8, 10, 11, 12, 14], ordered=True))
+    model = {"subject": "Subject", "time": "visit", "cov": "ar(1)"}
+    assert "at visit '11'" in repr(lc.Model("distance ~ age", table, **model))
+    powers = {f"y{k}": table.distance ** (k / 4) for k in range(1, 7)}
+    for many in ({"by": "Sex"}, {"responses": list(powers)}):
+        with pytest.warns(UserWarning, match="have a caution.*at visit '11'"):
+            rows = lc.fit_many("distance ~ age", table.assign(**powers), **model, **many)
+        assert rows.message.str.contains("'11'").all()
+
+
+def test_many_fits_warn_of_a_sandwich_with_few_subjects():
+    model = {"subject": "Subject", "time": "age", "cov": "cs", "by": "Sex"}
+    with pytest.warns(UserWarning, match="have a caution.*With 11 subjects"):
+        lc.fit_many("distance ~ age", GROWTH, **model, vcov="CR0", ddf="normal")
+
+
+def test_a_resample_that_leaves_the_mean_undetermined_has_failed():
+    table = GROWTH[(GROWTH.age < 14) | GROWTH.Subject.isin(["M01", "M02"])]
+    found = lc.fit("distance ~ C(age)", table, subject="Subject", time="age", cov="csh")
+    with pytest.warns(UserWarning, match="the refit fails"):
+        moves = found.influence(refit=True)
+    assert set(moves.index[moves.cook.isna()]) == {"M01", "M02"}
+
+
 def test_a_stray_replicate_is_named():
     assert "replicates: 1 row with the subject and time of another, 'M01 at 14'" in notes(
         ONE_TWICE, cov="cs"

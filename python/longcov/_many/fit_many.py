@@ -89,6 +89,8 @@ def fit_many(
     -----
     ConvergenceWarning
         If any fit failed or did not converge.
+    UserWarning
+        If a fit that converged has a caution, which is then its message.
     """
     tables, given = (
         _data_sets(data, by),
@@ -126,6 +128,11 @@ def fit_many(
             f"{len(failed)} of {len(labels)} fits failed or did not converge: {first_few(failed)}. "
             f"The column 'message' says why, such as: {records[failed[0]].message}",
             ConvergenceWarning,
+        )
+    if noted := [x for x in labels if records[x].converged and records[x].message]:
+        warn(
+            f"{len(noted)} of {len(labels)} fits have a caution in the column 'message': "
+            f"{first_few(noted)}. The first: {records[noted[0]].message}"
         )
     return tidy(labels, [records[label] for label in labels])
 

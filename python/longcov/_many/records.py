@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from longcov._errors import held_warnings
 from longcov._estimation.estimate import criteria
 from longcov._inference import theta
 from longcov._inference.sampling import Samplings
@@ -19,6 +20,7 @@ from longcov._types import Floats
 
 # The places of a covariance parameter's estimate, standard error and limits among `T_COLUMNS`.
 _OF_THETA = [0, 1, 5, 6]
+_UNDETERMINED = "Some standard errors are NaN: they depend on a parameter that is not identified."
 
 
 class Record(NamedTuple):
@@ -30,6 +32,7 @@ class Record(NamedTuple):
     #: llf, aic, bic and nobs.
     figures: Any
     converged: bool
+    #: Why it failed; or else anything that its reader should know.
     message: str
 
 
@@ -50,14 +53,18 @@ class Tabulator:
             return Record([(None, None)], np.full((1, 7), np.nan), (np.nan,) * 4, False, estimate)
         problem = estimate.problem
         try:
-            sampling = Samplings(estimate)(self.ddf, self.vcov)
-            mean = t_columns(sampling, *coefficient_contrasts(problem.basis), Question())
+            with held_warnings() as cautions:
+                sampling = Samplings(estimate, warns=self.vcov != "model")(self.ddf, self.vcov)
+                mean = t_columns(sampling, *coefficient_contrasts(problem.basis), Question())
         except FAULTS as error:
             return self.one(str(error))
         rest = np.full((len(problem.held), 7), np.nan)
         rest[:, _OF_THETA] = theta.theta_columns(estimate, "wald", 0.95)
         figures = estimate.llf, estimate.aic, estimate.bic, problem.n_rows
-        message = "" if estimate.converged else estimate.optimization.message
+        message = estimate.optimization.message
+        if estimate.converged:
+            cautions += [problem.unattended_note(), _UNDETERMINED * (not estimate.determines_mean)]
+            message = " ".join(filter(None, cautions))
         return Record(
             _labels(problem), np.vstack([mean, rest]), figures, estimate.converged, message
         )
@@ -72,9 +79,9 @@ class Tabulator:
                 return [self.one(str(error))] * len(is_plain)
             own = criteria(problem, llf, len(problem.free))
             figures = np.transpose([llf, *own[1:], batch.found["rows"]])
-        labels = _labels(problem)
+        labels, caution = _labels(problem), problem.unattended_note()
         return [
-            Record(labels, rows[j], figures[j], True, "") if plain else self.one(afresh(j))
+            Record(labels, rows[j], figures[j], True, caution) if plain else self.one(afresh(j))
             for j, plain in enumerate(is_plain.tolist())
         ]
 

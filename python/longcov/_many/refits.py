@@ -75,6 +75,8 @@ def why_unusable(refit: Attempt, first: Estimate) -> str:
     if (lost := first.problem.basis.kept != refit.problem.basis.kept).any():
         names = first_few(np.array(first.problem.panel.column_names)[lost])
         return f"The resample lacks a cell or a level, so it has no coefficient {names}."
+    if not refit.determines_mean and first.determines_mean:
+        return "The resample does not identify a parameter on which the mean depends."
     return ""
 
 
