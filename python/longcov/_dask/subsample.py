@@ -17,8 +17,9 @@ from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._data.sites import Sites
-from longcov._data.table import column, complete_rows, is_categorical
+from longcov._data.table import complete_rows, variable
 from longcov._data.times import MOST_TIMES_COUNTED, read_times
+from longcov._data.variable import Variable
 from longcov._errors import ModelError, held_warnings
 from longcov._types import Flags, Ints
 
@@ -39,18 +40,16 @@ class Request:
         from dask.dataframe.dispatch import concat
 
         frame = concat(frames)
-        columns = {name: column(frame, name) for name in frame.columns}
+        columns = {name: variable(frame, name) for name in frame.columns}
         ids = np.zeros(len(frame), dtype=int)
         for name in self.roles.identifiers:
-            codes, labels = pd.factorize(columns.pop(name))
+            codes, labels = pd.factorize(columns.pop(name).series())
             ids = np.where((ids < 0) | (codes < 0), -1, ids * len(labels) + codes)
         usable = complete_rows(columns.values(), len(frame)) & (ids >= 0)
         rows = [np.flatnonzero(usable)[:SAMPLE_ROWS], np.arange(len(frame))[:1]]
         rows += [_telling(values, usable) for values in columns.values()]
         # A visit counts even if nobody's response is there.
-        rows += [
-            _telling(columns[name], columns[name].notna().to_numpy()) for name in self.roles.times
-        ]
+        rows += [_telling(columns[name], ~columns[name].missing()) for name in self.roles.times]
         if usable.any():
             times = [columns[name][usable] for name in self.roles.times]
             rows.append(np.flatnonzero(usable)[_extremes(ids[usable], times)])
@@ -78,17 +77,19 @@ class Request:
         ), cautions
 
 
-def _telling(values: pd.Series, among: Flags) -> Ints:
+def _telling(values: Variable, among: Flags) -> Ints:
     """The first row with each distinct value, if there are few, and with the least and greatest."""
     rows = np.flatnonzero(among)
     if not len(rows):
         return rows
-    own = values.iloc[rows]
+    own = pd.Series(values.values[rows])
     firsts = np.flatnonzero(~own.duplicated().to_numpy())[: MOST_TIMES_COUNTED + 1]
-    return rows[firsts if is_categorical(own) else np.append(firsts, [own.argmin(), own.argmax()])]
+    return rows[
+        np.append(firsts, [own.argmin(), own.argmax()]) if values.levels is None else firsts
+    ]
 
 
-def _extremes(ids: Ints, times: list[pd.Series]) -> Ints:
+def _extremes(ids: Ints, times: list[Variable]) -> Ints:
     """Rows of subjects with a repeated time, the most rows, and the least and greatest distance."""
     positions = read_times(times)[1]
     finite = np.flatnonzero(np.isfinite(positions).all(axis=1))
@@ -102,5 +103,8 @@ def _extremes(ids: Ints, times: list[pd.Series]) -> Ints:
 
 def without_rows(panel: Panel) -> Panel:
     """Return the panel's recipes alone. Each covariate keeps some of its distinct values."""
-    distinct = {name: pd.unique(values) for name, values in panel.covariates.items()}
+    distinct = {
+        name: each[np.sort(np.unique(getattr(each, "values", each), return_index=True)[1])]
+        for name, each in panel.covariates.items()
+    }
     return replace(panel.take_subjects(np.empty(0, dtype=int)), covariates=distinct)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import pandas as pd
 from longcov._data.levels import code_levels
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
-from longcov._data.table import is_categorical, refuse_rows
+from longcov._data.table import refuse_rows
+from longcov._data.variable import Variable
 from longcov._errors import first_few, option, warn
 from longcov._types import Floats, Ints
 
@@ -18,30 +20,36 @@ from longcov._types import Floats, Ints
 _SHORT = 20
 
 
-def arranged(panel: Panel, identifiers: list[pd.Series]) -> Panel:
+def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
     """Finish a panel whose rows are in the caller's order. Its `x` is sorted in place."""
-    codes, subjects = number_in_order(identifiers[-1])
+    # A subject's rows mostly lie together, so only the first of each run is looked up.
+    edges = _edges([each.values for each in identifiers])
+    codes, subjects = number_in_order(identifiers[-1][edges[:-1]])
     clusters, cluster_of = None, None
     if len(identifiers) > 1:
-        outer, clusters = number_in_order(identifiers[0])
-        codes, pairs = _number_by_runs(outer.astype(np.int64) * len(subjects) + codes)
+        outer, clusters = number_in_order(identifiers[0][edges[:-1]])
+        codes, pairs = _numbered(outer.astype(np.int64) * len(subjects) + codes)
         cluster_of, inner = np.divmod(pairs, len(subjects))
         subjects = subjects[inner]
     group_starts = np.array([0, len(subjects)])
     if panel.groups is not None:
-        by_group, group_starts = _by_group(panel, codes, subjects)
+        by_group, group_starts = _by_group(panel, codes.repeat(np.diff(edges)), subjects)
         codes, subjects = np.argsort(by_group)[codes], subjects[by_group]
         cluster_of = None if cluster_of is None else cluster_of[by_group]
-    order, starts = _sort_order(codes, panel.time), np.append(0, np.bincount(codes).cumsum())
+    order, starts = None, edges
+    if not (_rises(codes) and _is_in_time_order(panel.time, starts)):
+        codes = codes.repeat(edges[1:] - edges[:-1])
+        starts = np.concatenate([[0], np.bincount(codes).cumsum()])
+        order = _sort_order(codes, panel.time, starts)
     rows = slice(None) if order is None else order
-    del codes
+    del codes, edges
 
     for values in panel.x.T if order is not None else ():  # In place, to spare a second matrix.
         values[:] = values[order]
     # A covariate or a time that is a column of the design is held once, there.
     own = dict(zip(panel.column_names, panel.x.T, strict=True))
     covariates = {
-        name: own[name] if name in own and values.dtype == float else values[rows].copy()
+        name: own[name] if name in own and values.dtype == float else _detached(values[rows])
         for name, values in panel.covariates.items()
     }
     sites, axis = panel.sites.take(rows), panel.axis
@@ -65,28 +73,39 @@ def arranged(panel: Panel, identifiers: list[pd.Series]) -> Panel:
     )
 
 
-def number_in_order(values: pd.Series) -> tuple[Ints, pd.Index]:
+def _detached(values: Any) -> Any:
+    """Numbers may still be the caller's own, which the caller may edit."""
+    return values.copy() if isinstance(values, np.ndarray) and values.base is not None else values
+
+
+def _edges(identifiers: list[Any]) -> Ints:
+    """Where each run of rows with the same IDs starts, and where the last one ends."""
+    is_edge = np.zeros(len(identifiers[0]) + 1, dtype=bool)
+    is_edge[0] = is_edge[-1] = True
+    for ids in identifiers:
+        is_edge[1:-1] |= ids[1:] != ids[:-1]
+    return is_edge.nonzero()[0]
+
+
+def number_in_order(given: Variable) -> tuple[Ints, pd.Index]:
     """Number the distinct IDs in sorted order, so that the rows' order changes no bit."""
-    if is_categorical(values):
-        return code_levels(values)
-    ids = values.to_numpy()
-    if ids.dtype.kind == "f" and np.spacing(np.abs(ids).max()) > 1:
+    if given.levels is not None:
+        return code_levels(given)
+    if given.dtype.kind == "f" and np.spacing(np.abs(given.values).max()) > 1:
         warn(
-            f"{values.name!r} holds floats too long to keep every digit, so distinct IDs may have "
+            f"{given.name!r} holds floats too long to keep every digit, so distinct IDs may have "
             "merged. Read that column as text or as integers."
         )
-    codes, levels = _number_by_runs(ids)
-    return codes, pd.Index(levels)
+    codes, levels = _numbered(given.values)
+    return codes, pd.Index(levels, copy=False)
 
 
-def _number_by_runs(ids: Ints) -> tuple[Ints, Ints]:
-    """A subject's rows mostly lie together, so only the first of each run is looked up."""
-    edges = np.concatenate([[0], np.flatnonzero(ids[1:] != ids[:-1]) + 1, [len(ids)]])
-    levels = ids[edges[:-1]]
-    codes = np.arange(len(levels))
-    if not (levels[1:] > levels[:-1]).all():
-        codes, levels = pd.factorize(levels, sort=True)
-    return np.repeat(codes, np.diff(edges)), levels
+def _numbered(ids: Ints) -> tuple[Ints, Ints]:
+    return (np.arange(len(ids)), ids) if _rises(ids) else pd.factorize(ids, sort=True)
+
+
+def _rises(values: Ints) -> bool:
+    return bool((values[1:] > values[:-1]).all())
 
 
 def _by_group(panel: Panel, codes: Ints, subjects: pd.Index) -> tuple[Ints, Ints]:
@@ -112,20 +131,19 @@ def _by_group(panel: Panel, codes: Ints, subjects: pd.Index) -> tuple[Ints, Ints
     return np.argsort(group_of_subject, kind="stable"), np.append(0, counts.cumsum())
 
 
-def _sort_order(codes: Ints, positions: Floats) -> Ints | None:
-    """Return the order by subject and time, or None if the rows already have it."""
-    if positions.shape[1] == 1:
-        time = positions[:, 0]
-        if _is_in_order(codes, time):
-            return None
-        # Most tables have each subject's rows in order of time, and then one quick sort will do.
-        if (time[1:] >= time[:-1])[codes[1:] == codes[:-1]].all():
-            order = np.argsort(codes, kind="stable")
-            if _is_in_order(codes[order], time[order]):
-                return order
+def _sort_order(codes: Ints, positions: Floats, starts: Ints) -> Ints:
+    """Return the order by subject and time."""
+    # Most tables have each subject's rows in order of time, and then one quick sort will do.
+    time = positions[:, 0]
+    if not ((time[1:] < time[:-1]) & (codes[1:] == codes[:-1])).any():
+        order = codes.argsort(kind="stable")
+        if _is_in_time_order(positions.take(order, axis=0), starts):
+            return order
     return np.lexsort((*positions.T[::-1], codes))
 
 
-def _is_in_order(codes: Ints, time: Floats) -> bool:
-    later, same = codes[1:] > codes[:-1], codes[1:] == codes[:-1]
-    return bool((later | (same & (time[1:] >= time[:-1]))).all())
+def _is_in_time_order(positions: Floats, starts: Ints) -> bool:
+    """Whether there is one coordinate, which never falls within a subject."""
+    falls = positions[1:, 0] < positions[:-1, 0]
+    falls[starts[1:-1] - 1] = False
+    return positions.shape[1] == 1 and not falls.any()

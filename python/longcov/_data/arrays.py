@@ -13,7 +13,7 @@ from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._data.sites import Sites
-from longcov._data.table import as_numbers, column, exact
+from longcov._data.table import as_numbers, exact, variable
 from longcov._errors import DataError, first_few, warn
 
 
@@ -35,7 +35,7 @@ def prepare_arrays(y: Any, x: Any, *, time: Any, **arrays: Any) -> Panel:
     if len(set(lengths.values())) > 1:
         raise DataError(f"The arrays must have the same number of rows, but have {lengths}.")
     for name in regressors:
-        table[name] = as_numbers(column(pd.DataFrame({name: table[name]}), name), "column")
+        table[name] = as_numbers(variable(pd.DataFrame({name: table[name]}), name), "column")
     formula = f"{' + '.join(responses)} ~ {' + '.join(['0', *regressors])}"
     panel = prepare(formula, pd.DataFrame(table, copy=False), Roles(**roles))
     if panel.n_dropped:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._data.variable import Variable
 from longcov._errors import DataError, first_few
 from longcov._types import Floats, Ints
 
@@ -21,22 +22,25 @@ _NEGLIGIBLE = 1e-4
 
 def code_levels(values: Any) -> tuple[Ints, pd.Index]:
     """Return each value's code, −1 if it is missing, and the levels that occur, in order."""
-    values = values.array if isinstance(values, pd.Series) else values
-    if not isinstance(values, pd.Categorical):
-        given = np.asarray(values)
-        codes, levels = pd.factorize(without_rounding(given), sort=True)
+    if not isinstance(values, Variable):
+        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            return code_levels(Variable.of(pd.Series(values)))
+        codes, levels = pd.factorize(without_rounding(np.asarray(values)), sort=True)
         return codes, pd.Index(levels, tupleize_cols=False)
-    used = np.bincount(values.codes.astype(np.intp) + 1, None, len(values.categories) + 1)[1:] > 0
-    if used.all():
-        return values.codes, values.categories
-    return np.append(np.cumsum(used) - 1, -1)[values.codes], values.categories[used]
+    if values.levels is None:
+        return code_levels(values.values)
+    values = values.used()
+    return values.values, values.levels
 
 
 def match_levels(name: str, values: Any, levels: pd.Index, strict: bool = True) -> Ints:
     """Return each value's place among a fit's levels: −1 if missing, or if unseen and allowed."""
-    if isinstance(values, pd.Categorical) and values.categories.is_(levels):
-        return values.codes.astype(np.intp)
-    codes, distinct = pd.factorize(values if hasattr(values, "dtype") else np.asarray(values))
+    if not isinstance(values, Variable):
+        codes, distinct = pd.factorize(values if hasattr(values, "dtype") else np.asarray(values))
+    elif values.levels is levels:
+        return values.values.astype(np.intp)
+    else:
+        codes, distinct = pd.factorize(values.series())
     distinct = np.asarray(distinct)
     if distinct.dtype.kind in "fiu" and levels.dtype.kind == "f":
         distinct = snapped(distinct.astype(float), np.sort(levels.to_numpy()))
@@ -55,8 +59,8 @@ def without_rounding(values: Floats) -> Floats:
     if values.dtype not in _ROUNDING or len(values) < 2:
         return values
     ranked = np.sort(values)
-    ranked = ranked[np.searchsorted(ranked, -np.inf, "right") : np.searchsorted(ranked, np.inf)]
-    gaps = np.diff(ranked)
+    ranked = ranked[ranked.searchsorted(-np.inf, "right") : ranked.searchsorted(np.inf)]
+    gaps = ranked[1:] - ranked[:-1]
     tolerance = _tolerance(ranked, gaps)
     if not ((gaps <= tolerance) & (gaps > 0)).any():
         return values

@@ -11,7 +11,8 @@ import pandas as pd
 from longcov._data.arrange import arranged
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
-from longcov._data.table import as_frame, column, complete_rows, require_finite
+from longcov._data.table import as_frame, complete_rows, require_finite, variable
+from longcov._data.variable import Variable
 from longcov._errors import DataError, ModelError
 from longcov._types import Flags, Floats
 
@@ -36,7 +37,7 @@ def read_sites(panel: Panel, frame: pd.DataFrame) -> tuple[Sites, Flags]:
     """Return what the covariance reads of new rows, and which of them have no missing value."""
     if panel.design is None:
         raise ModelError("A model made from arrays predicts only the population's mean.")
-    time = panel.axis.positions_of([column(frame, name) for name in panel.axis.names])
+    time = panel.axis.positions_of([variable(frame, name) for name in panel.axis.names])
     require_finite(np.where(np.isnan(time), 0, time), list(map(str, panel.axis.names)), frame.index)
     complete, values = np.asarray(~np.isnan(time).any(axis=1)), {}
     for key, reading in panel.readings.items():
@@ -49,14 +50,16 @@ def read_like(panel: Panel, frame: pd.DataFrame) -> Panel | None:
     """Return a table's usable rows, if any, with the columns, visits and groups of `panel`."""
     assert panel.responses is not None and panel.design is not None
     sides = [panel.responses.terms, panel.design.terms, *(r.terms for r in panel.readings.values())]
-    columns: dict[Any, pd.Series]
+    columns: dict[Any, Variable]
     columns = {name: terms.read(frame, name) for terms in sides for name in terms.columns}
-    columns |= {name: column(frame, name) for name in (*panel.roles.identifiers, *panel.axis.names)}
+    columns |= {
+        name: variable(frame, name) for name in (*panel.roles.identifiers, *panel.axis.names)
+    }
     used = complete_rows(columns.values(), len(frame))
     if not used.any():
         return None
     # The columns that the formula takes from outside the table join it, to be cut to these rows.
-    outside = {name: columns[name].array for name in columns if name not in frame.columns}
+    outside = {name: columns[name].series().array for name in columns if name not in frame.columns}
     frame = (frame.assign(**outside) if outside else frame)[used]
     (x, offset, known), (sites, placed) = panel.design.evaluate(frame), read_sites(panel, frame)
     if not (known & placed).all():

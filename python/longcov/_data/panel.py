@@ -17,6 +17,7 @@ from longcov._data.readers import Reading
 from longcov._data.roles import Roles
 from longcov._data.sites import Sites
 from longcov._data.times import TimeAxis
+from longcov._data.variable import Variable
 from longcov._errors import DataError, UnsuitedError, first_few
 from longcov._types import Flags, Floats, Ints
 
@@ -45,10 +46,10 @@ class Panel:
     responses: Responses | None = None
     design: Design | None = None
     readings: dict[Hashable, Reading] = field(default_factory=dict)
-    #: The columns of the mean's formula.
+    #: The columns of the mean's formula: each an array, or a `Variable` of labels.
     covariates: dict[str, Any] = field(default_factory=dict)
     #: The caller's columns that were read, whole and not copied; None once the rows are others.
-    source: dict[Any, pd.Series] | None = None
+    source: dict[Any, Variable] | None = None
     #: Their rows' labels, and the formula that read them, which stands in for arrays too.
     source_index: pd.Index | None = None
     source_formula: str = ""
@@ -182,7 +183,7 @@ class Panel:
         same = self.follows[1:]
         for coordinate in self.time.T:
             same = same & (coordinate[1:] == coordinate[:-1])
-        return np.flatnonzero(same) + 1
+        return same.nonzero()[0] + 1
 
     def first_repeats(self) -> str:
         """List the first subjects and times that have several rows."""

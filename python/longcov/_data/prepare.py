@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,16 +22,15 @@ from longcov._data.sites import Sites
 from longcov._data.table import (
     UNORDERED,
     as_frame,
-    column,
     complete_rows,
-    holds_flags,
-    is_categorical,
     require_finite,
+    variable,
     warn_of_near_twins,
 )
 from longcov._data.times import TimeAxis, read_times
+from longcov._data.variable import Variable
 from longcov._errors import DataError, warn
-from longcov._types import Flags, Floats
+from longcov._types import Flags, Floats, Ints
 
 _MOST_LABELS_CHECKED = 20_000
 
@@ -64,10 +62,10 @@ class BoundModel:
         sides = (self.left, self.mean, *self.sites.values())
         return {name: of for terms in sides for name, of in terms.gaps.items()}
 
-    def columns(self, frame: pd.DataFrame) -> dict[Any, pd.Series]:
+    def columns(self, frame: pd.DataFrame) -> dict[Any, Variable]:
         """Return every column that the model reads."""
         names = (*self.roles.identifiers[::-1], *self.roles.times)
-        columns = {name: column(frame, name) for name in names}
+        columns = {name: variable(frame, name) for name in names}
         for terms in (self.left, self.mean, *self.sites.values()):
             columns |= {n: terms.read(frame, n) for n in terms.columns if n not in columns}
         return columns
@@ -83,7 +81,7 @@ def prepare(formula: str, data: Any, roles: Roles, scope: Mapping[str, Any] | No
     columns = model.columns(frame)
     used = _usable_rows(columns)
     for name, of in model.gaps.items():
-        if of in columns and columns[name].any():
+        if of in columns and columns[name].values.any():
             warn(
                 f"{name} is False in every row used: the model also reads {of!r}, so the rows that "
                 f"lack it are left out. To keep them, fill {of!r} in before the fit, and add a "
@@ -102,16 +100,17 @@ def prepare(formula: str, data: Any, roles: Roles, scope: Mapping[str, Any] | No
 def _build(
     model: BoundModel,
     frame: pd.DataFrame,
-    source: dict[Any, pd.Series],
+    source: dict[Any, Variable],
     used: Flags,
     axis: TimeAxis,
     positions: Floats,
 ) -> Panel:
-    columns, index = source, frame.index
-    if not used.all():
-        kept = np.flatnonzero(used)
-        source = {name: _with_flags(values, frame) for name, values in source.items()}
-        columns = {name: _take(values, kept) for name, values in source.items()}
+    index = frame.index
+    if used.all():
+        columns = {name: each.used() for name, each in source.items()}
+    else:
+        kept = used.nonzero()[0]
+        columns = {name: _take(each, kept) for name, each in source.items()}
         index, positions = index.take(kept), positions.take(kept, axis=0)
         del kept
     require_finite(positions, [str(name) for name in axis.names], index)
@@ -127,10 +126,12 @@ def _build(
     for key, reader in model.roles.readers.items():
         readings[key], values[key] = reader.learn(model.sites[key], columns, index, axis)
 
-    _warn_of_near_twins(columns)
+    for name, each in columns.items():
+        if each.levels is not None and len(each.levels) <= _MOST_LABELS_CHECKED:
+            warn_of_near_twins(name, each.levels.tolist())
     _warn_of_arbitrary_references(frame, design.covariates.levels)
     warn_of_indicators(design)
-    if len(axis.declared) == len(positions):
+    if axis.declared is not positions and len(axis.declared) == len(positions):
         axis = replace(axis, declared=positions)
     panel = Panel(
         roles=model.roles,
@@ -155,16 +156,11 @@ def _build(
     return with_repeats_explained(panel, frame)
 
 
-def _with_flags(values: pd.Series, frame: pd.DataFrame) -> pd.Series:
-    """True and False were read as numbers if any was missing."""
-    is_flag = values.dtype.kind == "f" and values.name in frame and holds_flags(frame[values.name])
-    return values.astype("boolean") if is_flag else values
-
-
-def _take(values: pd.Series, rows: Any) -> pd.Series:
-    taken = values.array.take(rows)
-    taken = taken.to_numpy(bool) if isinstance(taken.dtype, pd.BooleanDtype) else taken
-    return pd.Series(taken, name=values.name, copy=False)
+def _take(given: Variable, rows: Ints) -> Variable:
+    """Take rows that have values. True and False were read as numbers if any was missing."""
+    return (
+        Variable(given.name, given.values[rows] == 1) if given.holds_flags else given[rows].used()
+    )
 
 
 def evaluate_response(terms: Terms, frame: pd.DataFrame) -> Floats:
@@ -179,22 +175,14 @@ def evaluate_response(terms: Terms, frame: pd.DataFrame) -> Floats:
     return values
 
 
-def _usable_rows(columns: dict[Any, pd.Series]) -> Flags:
+def _usable_rows(columns: dict[Any, Variable]) -> Flags:
     used = complete_rows(columns.values(), max(map(len, columns.values()), default=0))
     if not len(used):
         raise DataError("The table has no rows.")
     if not used.any():
-        gaps = {name: int(each.isna().sum()) for name, each in columns.items() if each.hasnans}
+        gaps = {name: n for name, each in columns.items() if (n := int(each.missing().sum()))}
         raise DataError(f"No rows are left: each has a missing value. Missing, by column: {gaps}.")
     return used
-
-
-def _warn_of_near_twins(columns: dict[Any, pd.Series]) -> None:
-    for name, values in columns.items():
-        if is_categorical(values) and len(values.dtype.categories) <= _MOST_LABELS_CHECKED:
-            levels, counts = values.dtype.categories.tolist(), np.bincount(values.array.codes)
-            used = itertools.compress(levels, counts.tolist())
-            warn_of_near_twins(name, (each for each in used if isinstance(each, str)))
 
 
 def _warn_of_arbitrary_references(frame: pd.DataFrame, levels: dict[str, pd.Index]) -> None:

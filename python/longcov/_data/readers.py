@@ -19,8 +19,9 @@ from longcov._data.formula.guards import USUAL, Limit
 from longcov._data.formula.parse import one_sided
 from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.levels import code_levels, match_levels
-from longcov._data.table import as_numbers, column, refuse_rows, require_finite
+from longcov._data.table import as_numbers, refuse_rows, require_finite, variable
 from longcov._data.times import TimeAxis
+from longcov._data.variable import Variable
 from longcov._errors import ModelError
 from longcov._types import Flags, Floats
 
@@ -49,19 +50,19 @@ class Reader:
         return Terms([], {self.name: Expression(self.name)})
 
     def learn(
-        self, terms: Terms, columns: Mapping[Any, pd.Series], index: pd.Index, axis: TimeAxis
+        self, terms: Terms, columns: Mapping[Any, Variable], index: pd.Index, axis: TimeAxis
     ) -> tuple[Reading, Any]:
         """Read the fitted rows, which have no missing value and are labelled by `index`."""
         return Reading(self, terms), self._numbers(columns[self.name], index)
 
     def read(self, reading: Reading, frame: pd.DataFrame) -> tuple[Any, Flags]:
         """Read new rows; also flag those that have a value."""
-        given, values = column(frame, self.name), np.ones(len(frame))
-        known = given.notna().to_numpy()
+        given, values = variable(frame, self.name), np.ones(len(frame))
+        known = ~given.missing()
         values[known] = self._numbers(given[known], frame.index[known])
         return values, known
 
-    def _numbers(self, values: pd.Series, index: pd.Index) -> Floats:
+    def _numbers(self, values: Variable, index: pd.Index) -> Floats:
         numbers = np.array(as_numbers(values, "column"))
         require_finite(numbers[:, None], [self.name], index)
         return numbers
@@ -79,7 +80,7 @@ class Weights(Reader):
             return super().read(reading, frame)
         return np.ones(len(frame)), np.ones(len(frame), dtype=bool)
 
-    def _numbers(self, values: pd.Series, index: pd.Index) -> Floats:
+    def _numbers(self, values: Variable, index: pd.Index) -> Floats:
         weights = np.array(as_numbers(values, "weights column"))
         refuse_rows(
             ~(np.isfinite(weights) & (weights > 0)),
@@ -94,16 +95,16 @@ class Labels(Reader):
     """Any column, as the codes of its levels: (rows,)."""
 
     def learn(
-        self, terms: Terms, columns: Mapping[Any, pd.Series], index: pd.Index, axis: TimeAxis
+        self, terms: Terms, columns: Mapping[Any, Variable], index: pd.Index, axis: TimeAxis
     ) -> tuple[Reading, Any]:
         values = columns[self.name]
-        if self.name in axis.names and axis.levels is not None and hasattr(values, "cat"):
-            values = values.cat.set_categories(axis.levels)
+        if self.name in axis.names and axis.levels is not None and values.levels is not None:
+            values = values.among(axis.levels)
         codes, levels = code_levels(values)
         return Reading(self, terms, levels), codes.astype(np.int32)
 
     def read(self, reading: Reading, frame: pd.DataFrame) -> tuple[Any, Flags]:
-        codes = match_levels(str(self.name), column(frame, self.name), reading.labels)
+        codes = match_levels(str(self.name), variable(frame, self.name), reading.labels)
         return codes.astype(np.int32), codes >= 0
 
 
@@ -119,7 +120,7 @@ class ModelMatrix(Reader):
         return terms
 
     def learn(
-        self, terms: Terms, columns: Mapping[Any, pd.Series], index: pd.Index, axis: TimeAxis
+        self, terms: Terms, columns: Mapping[Any, Variable], index: pd.Index, axis: TimeAxis
     ) -> tuple[Reading, Any]:
         design, matrix, _, _ = build_design(terms, columns, len(index), axis, self.limit)
         require_finite(matrix, design.names, index)
@@ -151,7 +152,7 @@ class _FittedMean(Reader):
         return Terms([], {})
 
     def learn(
-        self, terms: Terms, columns: Mapping[Any, pd.Series], index: pd.Index, axis: TimeAxis
+        self, terms: Terms, columns: Mapping[Any, Variable], index: pd.Index, axis: TimeAxis
     ) -> tuple[Reading, Any]:
         return Reading(self, terms), np.full(len(index), np.nan)
 

@@ -1,4 +1,4 @@
-"""Read the columns of any table as plain pandas columns, leaving the table untouched."""
+"""Read the columns of any table as plain arrays, leaving the table untouched."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from longcov._data.variable import Variable, recoded
 from longcov._errors import DataError, about, first_few, unknown, warn
 from longcov._types import Flags, Floats
 
@@ -95,32 +96,37 @@ def _converted(series: Any) -> Any:
 
 
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return a column as NumPy numbers, dates or durations, or as a categorical.
+    """Return `variable` as a Series, whose index is the row's position."""
+    return variable(frame, name).series()
 
-    Blank text counts as missing. The index is the row's position.
-    """
+
+def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
+    """Return a column as NumPy numbers, dates or durations, or as labels. Blank text is missing."""
     if not isinstance(name, Hashable):
         raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
     if name not in frame.columns:
         if name == NO_COLUMN:
-            return pd.Series(np.zeros(len(frame), dtype=int), name=name)
+            return Variable(name, np.zeros(len(frame), dtype=int))
         is_index = name is not None and name in frame.index.names
         hint = " It is in the index: call reset_index()." * is_index
         raise DataError(unknown("column", name, frame.columns) + hint)
     values = frame[name]
     if values.ndim > 1:
         raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename them.")
-    if isinstance(values.dtype, pd.StringDtype):
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
+        is_half = dtype.char == "e"  # No index holds such floats.
+        return Variable.of(values.astype(np.float32) if is_half else values)
+    if isinstance(dtype, pd.StringDtype) or types.infer_dtype(values, skipna=True) == "string":
         return _as_labels(values)
-    index = frame.index
-    is_numbered = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-    return _plain(values if is_numbered else values.reset_index(drop=True))
+    found = Variable.of(_plain(values.reset_index(drop=True)))
+    found.holds_flags = found.dtype.kind == "f" and holds_flags(values)
+    return found
 
 
 def _plain(values: pd.Series) -> pd.Series:
+    """Give any other column a NumPy or categorical type."""
     dtype = values.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
-        return values.astype(np.float32) if dtype == np.float16 else values  # No index holds those.
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {values.name!r} holds complex numbers.")
     if isinstance(dtype, pd.CategoricalDtype):
@@ -133,23 +139,23 @@ def _plain(values: pd.Series) -> pd.Series:
     kind = types.infer_dtype(values, skipna=True)
     if kind in _NUMBER_KINDS:
         if kind == "integer" and values.hasnans and values.dropna().abs().max() >= EXACT_IN_FLOAT:
-            return _as_labels(values)
+            return _as_labels(values).series()
         return _as_numpy_numbers(values.where(values.notna()).infer_objects())
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(values, utc=True).dt.tz_localize(None)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(values)
     try:
-        return _in_own_order(_as_labels(values))
+        return _in_own_order(_as_labels(values).series())
     except TypeError as error:
         raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
 
 
-def _as_labels(values: pd.Series) -> pd.Series:
+def _as_labels(values: pd.Series) -> Variable:
     # As objects, the labels are many times quicker to sort and look up than pandas' own strings.
     codes, distinct = values.array.factorize()
-    labels = distinct.tolist()
-    kept = [j for j, each in enumerate(labels) if not _is_blank(each)]
+    labels = (distinct := np.asarray(distinct, dtype=object)).tolist()
+    kept = _not_blank(labels)
     try:
         kept.sort(key=labels.__getitem__)
     except TypeError:  # Numbers come before text.
@@ -160,13 +166,10 @@ def _as_labels(values: pd.Series) -> pd.Series:
                 f"Column {values.name!r} holds {first_few(both)} both as a number and as text. "
                 "They count as different levels; give the column one type if they are one."
             )
-    ranks = np.full(len(labels) + 1, -1, dtype=np.int32)
-    ranks[kept] = np.arange(len(kept))
-    levels = pd.Index([labels[j] for j in kept], dtype=object, tupleize_cols=False)
-    coded = pd.Categorical.from_codes(
-        ranks[codes], dtype=pd.CategoricalDtype(levels), validate=False
-    )
-    return pd.Series(coded, name=values.name, copy=False)
+    order, ranks = np.array(kept, dtype=np.intp), np.full(len(labels), -1)
+    ranks[order] = np.arange(len(kept))
+    levels = pd.Index(distinct[order], dtype=distinct.dtype, copy=False)
+    return Variable(values.name, recoded(codes, ranks), levels, uses_all=True)
 
 
 def _in_own_order(values: pd.Series) -> pd.Series:
@@ -178,8 +181,9 @@ def _in_own_order(values: pd.Series) -> pd.Series:
     return values.cat.remove_unused_categories().cat.as_ordered() if is_sorted else values
 
 
-def _is_blank(label: object) -> bool:
-    return isinstance(label, str) and not label.strip()
+def _not_blank(labels: list[Any]) -> list[int]:
+    """The places of the labels that are more than spaces."""
+    return [j for j, each in enumerate(labels) if not isinstance(each, str) or each.strip()]
 
 
 def _as_numpy_numbers(values: pd.Series) -> pd.Series:
@@ -193,16 +197,16 @@ def _as_numpy_numbers(values: pd.Series) -> pd.Series:
 
 def _without_blanks(values: pd.Series) -> pd.Series:
     levels = values.dtype.categories
-    blank = list(filter(_is_blank, levels.tolist()))
-    return values.cat.remove_categories(blank) if blank else values
+    kept = _not_blank(levels.tolist())
+    return values.cat.remove_categories(levels.delete(kept)) if len(kept) < len(levels) else values
 
 
-def complete_rows(columns: Iterable[pd.Series], rows: int) -> Flags:
+def complete_rows(columns: Iterable[Variable], rows: int) -> Flags:
     """Flag the rows that have a value in every column."""
     missing = np.zeros(rows, dtype=bool)
-    for values in columns:
-        if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "iub"):
-            missing |= values.array.isna()
+    for each in columns:
+        if each.dtype.kind not in "iub":
+            missing |= each.missing()
     return ~missing
 
 
@@ -230,34 +234,37 @@ def parse_numbers(levels: pd.Index) -> Floats:
     return np.asarray(pd.to_numeric(levels.astype(object), errors="coerce"), dtype=float)
 
 
-def as_numbers(values: pd.Series, role: str) -> Floats:
+def as_numbers(given: Variable, role: str) -> Floats:
     """Return a column as floats, or name its first values that are not numbers."""
-    if values.dtype.kind in "mM":
-        raise DataError(f"The {role} {values.name!r} holds dates or durations; it needs numbers.")
-    if not is_categorical(values):
-        return values.to_numpy(dtype=float)
-    values = values.cat.remove_unused_categories()
-    numbers = parse_numbers(values.cat.categories)
+    if given.dtype.kind in "mM":
+        raise DataError(f"The {role} {given.name!r} holds dates or durations; it needs numbers.")
+    if given.levels is None:
+        return np.asarray(given.values, dtype=float)
+    given = given.used()
+    numbers = parse_numbers(given.levels)
     if np.isnan(numbers).any():
         raise DataError(
-            f"The {role} {values.name!r} must be numeric, but holds "
-            f"{first_few(values.cat.categories[np.isnan(numbers)])}. "
+            f"The {role} {given.name!r} must be numeric, but holds "
+            f"{first_few(given.levels[np.isnan(numbers)])}. "
             "Replace these with numbers, or leave their cells empty."
         )
-    return np.append(numbers, np.nan)[values.cat.codes.to_numpy()]
+    return np.append(numbers, np.nan)[given.values]
 
 
-def warn_of_near_twins(name: str, labels: Iterable[str]) -> None:
-    """Warn of distinct labels that differ only in case, spaces or a final full stop."""
+def warn_of_near_twins(name: str, labels: Iterable[Any]) -> None:
+    """Warn of distinct texts that differ only in case, spaces or a final full stop."""
     # One pass over all the text, since there may be thousands of IDs.
-    labels = list(labels)
-    text = "\0".join(label.replace("\0", "\1") for label in labels)
+    labels = [each for each in labels if isinstance(each, str)]
+    if (text := "\0".join(labels)).count("\0") >= len(labels):
+        text = "\0".join(label.replace("\0", "\1") for label in labels)
     keys = "".join(unicodedata.normalize("NFKC", text).casefold().split()).split("\0")
+    if len(set(keys := [key.rstrip(".") for key in keys])) == len(keys):
+        return
     seen: dict[str, str] = {}
     twins = [
         f"{first!r} and {label!r}"
-        for label, key in zip(labels, keys, strict=False)
-        if (first := seen.setdefault(key.rstrip("."), label)) != label
+        for label, key in zip(labels, keys, strict=True)
+        if (first := seen.setdefault(key, label)) != label
     ]
     if twins:
         warn(

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from longcov._data.levels import code_levels, snapped, without_rounding
-from longcov._data.table import as_numbers, is_categorical, parse_numbers
+from longcov._data.levels import snapped, without_rounding
+from longcov._data.table import as_numbers, parse_numbers
+from longcov._data.variable import Variable
 from longcov._errors import DataError, about, first_few, warn
 from longcov._types import Floats, Ints
 
@@ -41,8 +42,9 @@ def format_label(value: object) -> str:
     return str(value)
 
 
-def count_days(values: pd.Series, origin: pd.Timestamp | None) -> Floats:
+def count_days(given: Variable, origin: pd.Timestamp | None) -> Floats:
     """Count dates in days with `origin` as day 1, or durations in days."""
+    values = given.series()
     if values.dtype.kind == "m":
         return (values / _DAY).to_numpy(dtype=float)
     return ((values - origin) / _DAY).to_numpy(dtype=float) + 1
@@ -85,7 +87,7 @@ class TimeAxis:
     def visits(self) -> list[str]:
         """The label of each visit."""
         if self.levels is not None:
-            return [format_label(level) for level in self.levels]
+            return [format_label(level) for level in self.levels.tolist()]
         return self.labels_of(self.visit_positions)
 
     def labels_of(self, positions: Floats) -> list[str]:
@@ -118,12 +120,12 @@ class TimeAxis:
         places = np.searchsorted(known[:, 0], positions[:, 0]).clip(max=len(known) - 1)
         return np.where(known[places, 0] == positions[:, 0], places, -1)
 
-    def positions_of(self, columns: Sequence[pd.Series]) -> Floats:
+    def positions_of(self, columns: Sequence[Variable]) -> Floats:
         """Place new times on this axis: (rows, coordinates), NaN where missing."""
         if self.levels is not None and not self.numeric:
-            values = columns[0].astype(object)
-            ranks = self.levels.astype(object).get_indexer(values)
-            unseen = values[(ranks < 0) & values.notna()]
+            labels = columns[0].series().astype(object)
+            ranks = self.levels.astype(object).get_indexer(labels)
+            unseen = labels[(ranks < 0) & labels.notna()]
             if len(unseen):
                 raise DataError(
                     f"The fit has no visit {first_few(unseen.unique())}. "
@@ -177,7 +179,7 @@ def _words_first(labels: list[str]) -> list[str]:
     return sorted(labels, key=lambda label: _NUMBER.fullmatch(label) is not None)
 
 
-def read_times(columns: Sequence[pd.Series]) -> tuple[TimeAxis, Floats]:
+def read_times(columns: Sequence[Variable]) -> tuple[TimeAxis, Floats]:
     """Return the axis of the time columns, and each row's position (NaN where missing)."""
     names = tuple(values.name for values in columns)
     values = _decode(columns[0])
@@ -186,66 +188,67 @@ def read_times(columns: Sequence[pd.Series]) -> tuple[TimeAxis, Floats]:
             [without_rounding(as_numbers(x, "coordinate")) for x in columns]
         )
         return TimeAxis(names, _present(positions)), positions
-    if is_categorical(values):
+    if values.levels is not None:
         return _read_labels(values)
     if values.dtype.kind in "mM":
-        origin = values.min() if values.dtype.kind == "M" else None
+        origin = values.series().min() if values.dtype.kind == "M" else None
         positions = count_days(values, origin)[:, None]
         return TimeAxis(names, _present(positions), origin=origin, in_days=True), positions
-    positions = without_rounding(values.to_numpy()).astype(float)[:, None]
+    positions = without_rounding(values.values).astype(float)[:, None]
     return TimeAxis(names, _present(positions)), positions
 
 
 def _present(positions: Floats) -> Floats:
-    finite = np.isfinite(positions).all(axis=1)
-    return positions if finite.all() else positions[finite]
+    finite = np.isfinite(positions)
+    return positions if finite.all() else positions[finite.all(axis=1)]
 
 
-def _decode(values: pd.Series) -> pd.Series:
+def _decode(given: Variable) -> Variable:
     """Turn unordered labels that are really numbers, dates or durations into those."""
-    if not is_categorical(values):
-        return values
-    if (declared := values.dtype.categories).dtype.kind in "mM":
-        return values.astype(declared.dtype)
-    if values.dtype.ordered:
-        return values
-    if len(levels := code_levels(values)[1]) < len(declared):
-        values = values.cat.remove_unused_categories()
-    if not np.isnan(parse_numbers(levels)).any():
-        return pd.Series(as_numbers(values, "time"), name=values.name)
-    if all(isinstance(level, str) and _ISO_DATE.fullmatch(level) for level in levels):
-        dates = pd.to_datetime(values.astype(object), format="ISO8601", utc=True, errors="coerce")
-        if dates.count() == values.count():
-            return dates.dt.tz_localize(None)
-    return values
+    if given.levels is None:
+        return given
+    if given.levels.dtype.kind in "mM":
+        return Variable.of(given.series().astype(given.levels.dtype))
+    if given.is_ordered:
+        return given
+    given = given.used()
+    if not np.isnan(parse_numbers(given.levels)).any():
+        return Variable(given.name, as_numbers(given, "time"))
+    if all(isinstance(each, str) and _ISO_DATE.fullmatch(each) for each in given.levels.tolist()):
+        texts = given.series().astype(object)
+        dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+        if dates.count() == texts.count():
+            return Variable.of(dates.dt.tz_localize(None))
+    return given
 
 
-def _read_labels(values: pd.Series) -> tuple[TimeAxis, Floats]:
-    levels, codes = values.dtype.categories, values.array.codes
-    order = np.arange(len(levels)) if values.dtype.ordered else _order_by_number(levels)
-    ordered = order is not None or _are_year_first(levels)
-    is_doubtful = order is not None and not values.dtype.ordered and _has_other_order(levels[order])
-    if order is None:
-        order = np.argsort(levels.astype(str), kind="stable")
-    numbers = parse_numbers(levels := levels[order])
+def _read_labels(given: Variable) -> tuple[TimeAxis, Floats]:
+    levels, ordered, is_doubtful = given.levels, True, False
+    if not given.is_ordered:
+        labels = list(map(str, levels.tolist()))
+        if (order := _order_by_number(labels)) is not None:
+            is_doubtful = _has_other_order([labels[j] for j in order])
+        else:
+            ordered = _are_year_first(labels)
+            order = np.argsort(levels.astype(str), kind="stable").tolist()
+        levels = levels if order == sorted(order) else levels[order]
+    numbers = parse_numbers(levels)
     numeric = bool(np.isfinite(numbers).all() and (np.diff(numbers) > 0).all())
     level_positions = numbers if numeric else np.arange(len(levels), dtype=float)
-    positions = np.append(level_positions[np.argsort(order)], np.nan)[codes][:, None]
-    axis = TimeAxis((values.name,), _present(positions), levels, level_positions, numeric, ordered)
-    return replace(axis, is_doubtful=True) if is_doubtful else axis, positions
+    positions = np.concatenate([level_positions, [np.nan]])[given.among(levels).values][:, None]
+    known = (given.name,), _present(positions), levels, level_positions, numeric, ordered
+    return TimeAxis(*known, is_doubtful=is_doubtful), positions
 
 
-def _are_year_first(levels: pd.Index) -> bool:
-    labels = list(map(str, levels))
+def _are_year_first(labels: list[str]) -> bool:
     return (
         all(map(_YEAR_FIRST.fullmatch, labels))
         and len({re.sub(r"\d", "0", x) for x in labels}) == 1
     )
 
 
-def _has_other_order(levels: pd.Index) -> bool:
+def _has_other_order(labels: list[str]) -> bool:
     """Whether labels fall out of order if a dash is a minus, or a point is read another way."""
-    labels = list(map(str, levels))
     if not any(map(_DOUBTFUL.search, labels)):
         return False
     text = "\0".join(labels)
@@ -253,17 +256,16 @@ def _has_other_order(levels: pd.Index) -> bool:
     parts = re.sub(r"(?<=\d)\.(\d+)", lambda found: f".{int(found[1]):09}", text)
     fractions = re.sub(r"(?<!\d)\.(?=\d)", " 0.", re.sub(r"(?<=\d),(?=\d)", ".", text))
     readings = (re.sub("[−–]", "-", each).split("\0") for each in (parts, fractions))
-    orders = (_order_by_number(pd.Index(each)) for each in readings)
-    return any(order is not None and (np.diff(order) < 0).any() for order in orders)
+    return any(order and order != sorted(order) for order in map(_order_by_number, readings))
 
 
-def _order_by_number(levels: pd.Index) -> Ints | None:
+def _order_by_number(labels: list[str]) -> list[int] | None:
     """Order labels that differ in one number and nothing else, such as Week 2 … Week 12."""
-    pieces = [_NUMBER.split(str(level)) for level in levels.tolist()]
+    pieces = list(map(_NUMBER.split, labels))
     if len({tuple(word.strip().lower() for word in each[::2]) for each in pieces}) > 1:
         return None
-    numbers = np.array([each[1::2] for each in pieces], dtype=float)
-    varying = numbers[:, np.ptp(numbers, axis=0) > 0]
-    if len(levels) > 1 and (varying.shape[1] != 1 or len(np.unique(varying)) < len(levels)):
+    numbers = [tuple(map(float, each[1::2])) for each in pieces]
+    varying = sum(len(set(each)) > 1 for each in zip(*numbers, strict=True))
+    if varying > 1 or len(set(numbers)) < len(labels):
         return None
-    return np.argsort(varying.sum(axis=1))
+    return sorted(range(len(labels)), key=numbers.__getitem__)

@@ -12,7 +12,7 @@ from longcov._covariance.cholesky import regressions
 from longcov._data.new_rows import read_design
 from longcov._data.panel import MAX_DENSE_ROWS, Panel
 from longcov._data.sites import Sites
-from longcov._data.table import as_frame, column
+from longcov._data.table import as_frame, variable
 from longcov._data.times import format_label
 from longcov._errors import DataError, ModelError, first_few, unknown, warn
 from longcov._estimation.estimate import Estimate
@@ -79,7 +79,7 @@ def _matrices(
     if frame is None:
         positions = axis.visit_positions
     else:
-        positions = axis.positions_of([column(frame, name) for name in axis.names])
+        positions = axis.positions_of([variable(frame, name) for name in axis.names])
     if not 0 < len(positions) <= MAX_DENSE_ROWS or not np.isfinite(positions).all():
         raise DataError(
             f"A matrix needs 1 to {MAX_DENSE_ROWS:,} times, none missing; here there are "

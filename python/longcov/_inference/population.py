@@ -134,7 +134,7 @@ class Population:
         covariates, labels = self.design.covariates, list(levels)
         if self.time is None or name not in covariates.labelled - covariates.ordered:
             return levels
-        codes, follows = self.columns[name].codes, self.subject[1:] == self.subject[:-1]
+        codes, follows = self.columns[name].values, self.subject[1:] == self.subject[:-1]
         is_visit = follows.any() and not (follows & (codes[1:] == codes[:-1])).any()
         if not is_visit or labels != sorted(labels, key=str):
             return levels

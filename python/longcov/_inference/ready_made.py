@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.levels import code_levels, match_levels
+from longcov._data.variable import Variable, for_pandas
 from longcov._types import Flags, Floats, Ints
 
 # The share of a column's sum of squares that a recipe may leave, as rounding to six digits does.
@@ -54,7 +55,8 @@ class Recipe:
         cell = np.ravel_multi_index(codes, [len(each) for each in self.levels.values()])
         rows, own = self.examples[cell], self.columns[self.name]
         if self.slopes is None:
-            return pd.api.extensions.take(own, rows, allow_fill=True)
+            taken = pd.api.extensions.take(for_pandas(own), rows, allow_fill=True)
+            return Variable.of(pd.Series(taken)) if isinstance(own, Variable) else taken
         change = _numbers(table[self.covariate]) - _numbers(self.columns[self.covariate][rows])
         return np.where(rows < 0, np.nan, _numbers(own[rows]) + self.slopes[cell] * change)
 
@@ -71,7 +73,7 @@ def recipes(
     names, step = list(columns), 1 + len(subject) // _FIRST_ROWS
     some = np.column_stack([_numbers(columns[name][::step]) for name in names])
     is_number = np.array([columns[name].dtype.kind in "fiub" for name in names])
-    is_line = is_number | [len(getattr(columns[name], "categories", ())) == 2 for name in names]
+    is_line = is_number | [len(getattr(columns[name], "levels", ())) == 2 for name in names]
     pairs = ((a, b) for a in factors for b in seconds[seconds.index(a) + 1 :])
     for own in chain(((name,) for name in factors), pairs):
         shape = [len(coded[name][1]) for name in own]
@@ -106,8 +108,8 @@ def recipes(
 
 
 def _numbers(values: Any) -> Floats:
-    if isinstance(values, pd.Categorical):
-        return values.codes.astype(float)
+    if isinstance(values, Variable):
+        return values.values.astype(float)
     return np.asarray(values if values.dtype.kind in "fiub" else code_levels(values)[0], float)
 
 

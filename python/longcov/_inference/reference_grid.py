@@ -13,7 +13,7 @@ import pandas as pd
 from longcov._data.formula.algebra import Term
 from longcov._data.formula.design import Design
 from longcov._data.levels import code_levels, match_levels
-from longcov._data.table import as_numbers, column
+from longcov._data.table import as_numbers, variable
 from longcov._data.times import count_days
 from longcov._errors import ModelError, first_few, unknown, warn
 from longcov._inference.population import Nest, Population
@@ -159,8 +159,12 @@ class ReferenceGrid:
     def _values_of(self, name: str, at: Mapping[str, Any]) -> pd.Index:
         if name in at:
             values = list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
-            given = column(pd.DataFrame({name: values}), name)
-            if not len(given) or (given.isna() | given.isin([np.inf, -np.inf])).any():
+            given = variable(pd.DataFrame({name: values}), name)
+            if (
+                not len(given)
+                or given.missing().any()
+                or given.series().isin([np.inf, -np.inf]).any()
+            ):
                 raise ModelError(
                     f"at[{name!r}] needs at least one value, and none missing or infinite."
                 )
@@ -169,7 +173,8 @@ class ReferenceGrid:
             if given.dtype.kind in "mM":
                 origin = self._design.covariates.origins.get(name)
                 return pd.Index(count_days(given, origin)).unique()
-            return pd.Index(given if given.dtype == bool else as_numbers(given, "column")).unique()
+            numbers = given.values if given.dtype == bool else as_numbers(given, "column")
+            return pd.Index(numbers).unique()
         if name in self._levels:
             levels = self._levels[name]
             return self._population.in_time_order(name, levels) if name in self._keys else levels

@@ -11,7 +11,7 @@ from longcov._covariance.clocks import Clock
 from longcov._covariance.pairs import Pairs
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
-from longcov._data.table import column
+from longcov._data.table import variable
 from longcov._data.times import TimeAxis
 from longcov._errors import first_few
 from longcov._inference.test_result import TestResult
@@ -96,7 +96,7 @@ class Nonstationarity(Summarised):
             In the shape of `t`; NaN where the data do not identify W.
         """
         flat = pd.Series(t if np.ndim(t) == 1 else np.ravel(t)).to_frame("t")
-        positions = self._axis.positions_of([column(flat, "t")])
+        positions = self._axis.positions_of([variable(flat, "t")])
         speed = self._estimate.speed(Sites(self._axis, positions))
         speed = np.where(np.isnan(positions[:, 0]), np.nan, speed)
         return speed.reshape(np.shape(t)) if np.ndim(t) else float(speed[0])

@@ -30,7 +30,11 @@ def save(fit: Estimate, results: dict[str, Any], path: str | os.PathLike[str]) -
             "Fit the table with longcov.fit.",
         )
     model, functions = encode_model(fit.problem)
-    table, estimate = encode_table(panel.source, panel.source_index), encode_estimate(fit)
+    columns = {
+        name: each.series().astype("boolean") if each.holds_flags else each.series()
+        for name, each in panel.source.items()
+    }
+    table, estimate = encode_table(columns, panel.source_index), encode_estimate(fit)
     try:
         again = decode_estimate(
             estimate, decode_model(model, decode_table(table), functions, panel.x.shape[1])

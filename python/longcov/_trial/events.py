@@ -12,6 +12,7 @@ import pandas as pd
 from longcov._data.levels import match_levels
 from longcov._data.table import EXACT_IN_FLOAT, as_frame, column, parse_numbers, refuse_rows
 from longcov._data.times import format_label
+from longcov._data.variable import Variable
 from longcov._errors import DataError, ModelError, first_few, option, unknown, warn
 from longcov._trial.schedule import Schedule
 from longcov._types import Flags, Ints
@@ -133,7 +134,7 @@ def _cells(trial: Schedule, frame: pd.DataFrame) -> tuple[Ints, Ints]:
             "Of several events, give the first that is not MAR.",
         )
     try:
-        when = trial.axis.visit_of(trial.axis.positions_of([times]))
+        when = trial.axis.visit_of(trial.axis.positions_of([Variable.of(times)]))
     except DataError:  # A label that is no visit.
         when = pd.Index(trial.axis.visits).get_indexer(list(map(format_label, times)))
     if (when < 0).any():

@@ -17,8 +17,9 @@ from longcov._data.formula.terms import bind_terms
 from longcov._data.levels import code_levels
 from longcov._data.prepare import evaluate_response, prepare
 from longcov._data.roles import Roles
-from longcov._data.table import column, refuse_rows
+from longcov._data.table import refuse_rows, variable
 from longcov._data.times import TimeAxis, format_label, read_times
+from longcov._data.variable import for_pandas
 from longcov._errors import DataError, ModelError, first_few, unknown, warn
 from longcov._inference.ready_made import Recipe, recipes
 from longcov._types import Flags, Floats, Ints
@@ -69,15 +70,13 @@ class Schedule:
         examples = np.unique(self.arm_of, return_index=True)[1] * visits
         table[self.arm] = self.table[self.arm].array.take(examples[arm_of].repeat(visits))
         for name, recipe in self.made_from_arm(names).items():
-            table[name] = recipe({each: column(table, each).array for each in recipe.parents})
+            table[name] = for_pandas(recipe(_seen(table, recipe.parents)))
         return table
 
     def made_from_arm(self, names: Iterable[Hashable]) -> dict[Any, Recipe]:
         """Return the recipe of each column made from the arm, and warn of others that seem so."""
         names = [name for name in names if name not in (self.subject, self.response)]
-        own = {
-            name: column(self.table, name).array for name in [self.arm, *names, *self.axis.names]
-        }
+        own = _seen(self.table, [self.arm, *names, *self.axis.names])
         subject = np.arange(len(self.y)).repeat(self.y.shape[1])
         moved, left = dict[Any, Recipe](), dict.fromkeys(self._constant_in_an_arm(names))
         for recipe in recipes(own, [self.arm], self.axis.names, subject):
@@ -97,7 +96,7 @@ class Schedule:
     def _constant_in_an_arm(self, names: Iterable[Hashable]) -> Iterator[Hashable]:
         """Yield the columns that vary in some arm, and are constant in one too large for chance."""
         for name in names:
-            codes = code_levels(column(self.table, name))[0].reshape(self.y.shape)
+            codes = code_levels(variable(self.table, name))[0].reshape(self.y.shape)
             arms = [codes[self.arm_of == j] for j in np.flatnonzero(np.bincount(self.arm_of) > 2)]
             varying = [own for own in arms if np.ptp(own)]
             for flat in (own for own in arms if not np.ptp(own)):
@@ -113,7 +112,7 @@ class Schedule:
     def require_known(self, names: Iterable[Hashable], purpose: str) -> None:
         """Refuse a column that lacks a value at some visit."""
         for name in names:
-            lacking = column(self.table, name).isna().to_numpy().reshape(self.y.shape)
+            lacking = variable(self.table, name).missing().reshape(self.y.shape)
             if lacking.any():
                 raise DataError(
                     f"{purpose} needs {name!r} at every visit, even a missed one, but it is "
@@ -125,10 +124,16 @@ class Schedule:
     def by_subject(self, name: Hashable, what: str) -> Ints:
         """Number the levels of a column that must be constant within each subject."""
         self.require_known([name], what)
-        codes = code_levels(column(self.table, name))[0].reshape(self.y.shape)
+        codes = code_levels(variable(self.table, name))[0].reshape(self.y.shape)
         if (varies := np.ptp(codes, axis=1) > 0).any():
             raise DataError(f"{what}, {name!r}, changes within {first_few(self.subjects[varies])}.")
         return codes[:, 0].astype(np.intp)
+
+
+def _seen(table: pd.DataFrame, names: list[Any]) -> dict[Any, Any]:
+    """Some columns as a recipe takes them: labels, or else arrays."""
+    found = {name: variable(table, name) for name in names}
+    return {name: each.values if each.levels is None else each for name, each in found.items()}
 
 
 def schedule(
@@ -140,11 +145,11 @@ def schedule(
         raise ModelError(f"Imputation takes one response, not {left}.")
     if made := [*right.outside, *right.gaps]:
         raise DataError(f"Add {first_few(made)} to the table: missed visits need values.")
-    y, ids = evaluate_response(left, frame), column(frame, subject)
-    axis, positions = read_times([column(frame, time)])
+    y, ids = evaluate_response(left, frame), variable(frame, subject)
+    axis, positions = read_times([variable(frame, time)])
     axis.require_order()
     require_few_visits(axis, "Imputation", "Round the times to visits.")
-    has_id, has_time = ids.notna().to_numpy(), ~np.isnan(positions[:, 0])
+    has_id, has_time = ~ids.missing(), ~np.isnan(positions[:, 0])
     remedy = "Give them one, or drop them."
     refuse_rows(
         ~np.isnan(y) & ~(has_id & has_time),
@@ -183,7 +188,7 @@ def schedule(
         table, subject, arm, axis, subjects, pd.Index([]), row_of[:0], response, y, guessed
     )
     arm_of = found.by_subject(arm, "The arm")
-    return replace(found, arms=code_levels(column(table, arm))[1], arm_of=arm_of)
+    return replace(found, arms=code_levels(variable(table, arm))[1], arm_of=arm_of)
 
 
 def _sources(
@@ -195,7 +200,7 @@ def _sources(
 ) -> tuple[Ints, Flags | None]:
     """The row from which each cell takes a column's value, or −1; and the cells that had none."""
     try:
-        codes = code_levels(column(frame, name))[0]
+        codes = code_levels(variable(frame, name))[0]
     except DataError:  # Such a column is refused if a formula reads it.
         return row_of, None
     for key, of_cell in zip(own, wanted, strict=True):  # By subject, and then by visit.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.levels import code_levels
-from longcov._data.table import as_frame, column, refuse_rows
+from longcov._data.table import as_frame, refuse_rows, variable
 from longcov._data.times import TimeAxis, format_label, read_times
 from longcov._errors import DataError, ModelError, first_few
 from longcov._results.fit import Fit
@@ -112,11 +112,11 @@ def missingness(
 
 
 def _read(frame: pd.DataFrame, response: Any, subject: Any, time: Any, arm: Any) -> _Attendance:
-    has_value = column(frame, response).notna().to_numpy()
-    who, subjects = code_levels(column(frame, subject))
+    has_value = ~variable(frame, response).missing()
+    who, subjects = code_levels(variable(frame, subject))
     if not has_value.any():
         raise DataError(f"{response!r} has no observed value.")
-    axis, positions = read_times([column(frame, time)])
+    axis, positions = read_times([variable(frame, time)])
     placed = (who >= 0) & np.isfinite(positions[:, 0])
     fault = "A response has no subject or visit"
     refuse_rows(has_value & ~placed, frame.index, fault, "Give them one, or drop them.")
@@ -135,7 +135,7 @@ def _read(frame: pd.DataFrame, response: Any, subject: Any, time: Any, arm: Any)
         )
     arm_of, arms = np.zeros(len(subjects), dtype=np.intp), ["All"]
     if arm is not None:
-        codes, levels = code_levels(column(frame, arm))
+        codes, levels = code_levels(variable(frame, arm))
         known = (who >= 0) & (codes >= 0)
         arm_of -= 1
         arm_of[who[known]] = codes[known]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.times import format_label
+from longcov._data.variable import for_pandas
 from longcov._errors import ModelError, unknown
 from longcov._options import whole_number
 from longcov._results.fit import Fit
@@ -123,7 +124,7 @@ def _series(view: View, by: Hashable | None) -> tuple[Ints, list[str]]:
         return view.groups()
     if by not in list(panel.covariates):
         raise ModelError(unknown("column of the formula", by, panel.covariates))
-    codes, levels = pd.factorize(panel.covariates[str(by)], sort=True)
+    codes, levels = pd.factorize(for_pandas(panel.covariates[str(by)]), sort=True)
     if len(levels) > MOST_SERIES:
         raise ModelError(
             f"{by!r} has {len(levels):,} distinct values, and a plot tells {MOST_SERIES} apart at "

@@ -11,8 +11,9 @@ import pandas as pd
 
 from longcov._data.formula.terms import Terms
 from longcov._data.levels import code_levels, match_levels
-from longcov._data.table import EXACT_IN_FLOAT, as_numbers, is_categorical, parse_numbers
+from longcov._data.table import EXACT_IN_FLOAT, as_numbers, parse_numbers
 from longcov._data.times import TimeAxis, count_days
+from longcov._data.variable import Variable
 from longcov._errors import DataError, first_few, warn
 from longcov._types import Ints
 
@@ -36,28 +37,29 @@ class Covariates:
 
     @classmethod
     def learn(
-        cls, terms: Terms, columns: Mapping[Any, pd.Series], axis: TimeAxis
+        cls, terms: Terms, columns: Mapping[Any, Variable], axis: TimeAxis
     ) -> tuple[Covariates, dict[str, Any]]:
         """Return them, and the columns as the formula sees them, not copied."""
         found, table = cls({}, set(), set(), {}, set(axis.names), set()), {}
         declared = {each.declares for each in terms.expressions.values()}
         for name in terms.columns:
             values, is_time = columns[name], name in axis.names
-            if is_categorical(values):
-                table[name] = _used_levels(values.array, axis.levels if is_time else None)
-                found.levels[name] = table[name].categories
+            if values.levels is not None:
+                is_visit = is_time and axis.levels is not None
+                table[name] = (values.among(axis.levels) if is_visit else values).used()
+                found.levels[name] = table[name].levels
                 found.labelled.add(name)
-                if table[name].ordered:
+                if values.is_ordered:
                     found.ordered.add(name)
                 if not is_time and name not in declared:
                     _warn_of_numbers_as_text(name, found.levels[name])
             elif name in declared:
-                given = values.to_numpy(np.int64 if values.dtype.kind == "i" else None)
+                given = np.asarray(values.values, np.int64 if values.dtype.kind == "i" else None)
                 codes, found.levels[name] = code_levels(given)
                 table[name] = found.levels[name].to_numpy()[codes]
             else:
                 if values.dtype.kind == "M":
-                    found.origins[name] = axis.origin if is_time else values.min()
+                    found.origins[name] = axis.origin if is_time else values.series().min()
                 elif values.dtype.kind == "b":
                     found.flags.add(name)
                 table[name] = _as_covariate(values, found.origins.get(name))
@@ -66,11 +68,11 @@ class Covariates:
             found.times.update(name for name in found.levels if _relabels(columns[name], time))
         return found, table
 
-    def labels(self, name: str, codes: Ints) -> pd.Categorical:
+    def labels(self, name: str, codes: Ints) -> Variable:
         """Return a column of labels, from their places among its levels."""
-        return pd.Categorical.from_codes(codes, self.levels[name], name in self.ordered)
+        return Variable(name, codes, self.levels[name], name in self.ordered)
 
-    def conform(self, values: pd.Series) -> Any:
+    def conform(self, values: Variable) -> Any:
         """Return a new column, without missing values, as the formula sees it."""
         name = str(values.name)
         if name in self.levels:
@@ -79,40 +81,31 @@ class Covariates:
             if name in self.labelled:
                 return self.labels(name, codes)
             return levels.to_numpy()[codes]
-        if is_categorical(values):
+        if values.levels is not None:
             return as_numbers(values, "column")
         if values.dtype.kind == "M" and name not in self.origins:
             raise DataError(f"Column {name!r} holds dates, but held none in the fit.")
         return _as_covariate(values, self.origins.get(name))
 
 
-def _relabels(values: pd.Series, time: pd.Series) -> bool:
+def _relabels(values: Variable, time: Variable) -> bool:
     """Whether two columns part the rows alike."""
     first, second = (pd.factorize(code_levels(each)[0])[0] for each in (values, time))
     return np.array_equal(first, second)
 
 
-def _as_covariate(values: pd.Series, origin: pd.Timestamp | None) -> Any:
+def _as_covariate(values: Variable, origin: pd.Timestamp | None) -> Any:
     kind = values.dtype.kind
     if kind in "mM":
         return count_days(values, origin)
     # Integers become floats, since I(year * year * year) could overflow; long IDs would merge.
-    given = values.to_numpy()
+    given = values.values
     is_exact = kind == "b" or (kind in "iu" and given.max(initial=0) >= EXACT_IN_FLOAT)
     return given if is_exact else given.astype(float, copy=False)
 
 
-def _used_levels(values: pd.Categorical, order: pd.Index | None) -> pd.Categorical:
-    if order is not None and not order.equals(values.categories):
-        values = values.set_categories(order)
-    codes, levels = code_levels(values)
-    if len(levels) == len(values.categories):
-        return values
-    return pd.Categorical.from_codes(codes, levels, values.ordered)
-
-
 def _warn_of_numbers_as_text(name: str, levels: pd.Index) -> None:
-    if levels.dtype.kind != "O" or len(levels) < 5:
+    if len(levels) < 5 or levels.dtype.kind != "O":
         return
     words = levels[np.isnan(parse_numbers(levels))]
     if len(words) < len(levels) / 2 and (len(words) or len(levels) > 10):

@@ -19,6 +19,7 @@ from longcov._data.formula.guards import USUAL, Limit
 from longcov._data.formula.terms import Block, Terms, full_rank_blocks
 from longcov._data.table import complete_rows
 from longcov._data.times import TimeAxis
+from longcov._data.variable import Variable
 from longcov._errors import ModelError, warn
 from longcov._types import Flags, Floats
 
@@ -105,7 +106,7 @@ class Design:
 
 def build_design(
     terms: Terms,
-    columns: Mapping[str, pd.Series],
+    columns: Mapping[str, Variable],
     rows: int,
     axis: TimeAxis,
     limit: Limit = USUAL,

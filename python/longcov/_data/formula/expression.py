@@ -17,6 +17,7 @@ from longcov._data.formula.operators import GUARDED
 from longcov._data.formula.scope import Scope
 from longcov._data.formula.splines import BASES, least_width
 from longcov._data.formula.state import State, is_stateful
+from longcov._data.variable import Variable
 from longcov._errors import ModelError
 
 _OF_ONE_VALUE = (
@@ -113,8 +114,8 @@ class Evaluator:
     def column(self, name: str) -> Any:
         """Return a column as a function sees it, through which the table cannot be changed."""
         values = self.table[name]
-        if isinstance(values, pd.Categorical):
-            return Coded(values.codes, values.categories, "column", values.ordered)
+        if isinstance(values, Variable):
+            return Coded(values.values, values.levels, "column", values.is_ordered)
         values = np.asarray(values).view()
         values.flags.writeable = False
         return self.counted(values)

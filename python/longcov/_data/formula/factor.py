@@ -21,6 +21,7 @@ from longcov._data.formula.guards import Limit, as_array
 from longcov._data.formula.labels import Coded, coded, with_contrasts
 from longcov._data.formula.other_rows import FittedValues, probes
 from longcov._data.formula.state import LEVELS
+from longcov._data.variable import for_pandas
 from longcov._errors import ModelError
 from longcov._types import Floats
 
@@ -245,4 +246,5 @@ def _probed(factor: Factor, table: Mapping[str, Any], values: Floats) -> Factor:
     for trial in (factor, replace(factor, memory=replace(factor.memory, summaries={}))):
         if all(agrees(trial, rows) for rows in probes(columns, values)):
             return trial
-    return replace(factor, fitted=FittedValues(pd.DataFrame(columns, copy=True), values.copy()))
+    read = pd.DataFrame({name: for_pandas(each) for name, each in columns.items()}, copy=True)
+    return replace(factor, fitted=FittedValues(read, values.copy()))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._data.variable import for_pandas
 from longcov._errors import ModelError
 from longcov._types import Floats, Ints
 
@@ -38,7 +39,7 @@ class FittedValues:
 
     def look_up(self, name: str, table: Mapping[str, Any]) -> Floats:
         """Return the values that the fit implies for new rows, or refuse."""
-        new = pd.DataFrame({each: table[each] for each in self.columns})
+        new = pd.DataFrame({each: for_pandas(table[each]) for each in self.columns})
         if new.shape == self.columns.shape and (new.to_numpy() == self.columns.to_numpy()).all():
             return self.values
         found = self._along_a_line(new)

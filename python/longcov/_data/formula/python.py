@@ -33,6 +33,7 @@ from longcov._data.formula.functions import CONSTANTS, FUNCTIONS
 from longcov._data.formula.operators import OPERATORS
 from longcov._data.formula.scope import Scope, as_column, copied
 from longcov._data.formula.state import is_stateful
+from longcov._data.variable import for_pandas
 from longcov._errors import ModelError, unknown
 
 # The methods and NumPy functions that take a table of values to look up.
@@ -58,7 +59,7 @@ class PythonEvaluator(Evaluator):
     }
 
     def column(self, name: str) -> Any:
-        return pd.Series(self.table[name], name=name, copy=True)
+        return pd.Series(for_pandas(self.table[name]), name=name, copy=True)
 
     def called(self, node: Call, arguments: list[Any], options: dict[str, Any]) -> Any:
         if not isinstance(node, Python):

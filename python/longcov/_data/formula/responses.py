@@ -14,6 +14,7 @@ from longcov._data.formula.factor import Factor, learn_factor
 from longcov._data.formula.guards import USUAL
 from longcov._data.formula.terms import Terms
 from longcov._data.table import as_numbers
+from longcov._data.variable import Variable
 from longcov._errors import ModelError
 from longcov._types import Floats
 
@@ -34,7 +35,7 @@ class Responses:
 
 
 def build_responses(
-    terms: Terms, columns: Mapping[str, pd.Series], rows: int
+    terms: Terms, columns: Mapping[str, Variable], rows: int
 ) -> tuple[Responses, Floats]:
     """Return the recipe and the values of the responses: (rows, responses)."""
     table, factors, values = _table({name: columns[name] for name in terms.columns}), {}, {}
@@ -50,7 +51,7 @@ def build_responses(
     return Responses(terms, factors, names), _products(terms, values)
 
 
-def _table(columns: Mapping[str, pd.Series]) -> dict[str, Any]:
+def _table(columns: Mapping[str, Variable]) -> dict[str, Any]:
     return {name: as_numbers(values, "response") for name, values in columns.items()}
 
 

@@ -18,7 +18,8 @@ from longcov._data.formula.functions import FUNCTIONS
 from longcov._data.formula.parse import one_sided
 from longcov._data.formula.python import PythonBinder
 from longcov._data.formula.scope import Untrusted, callers_names
-from longcov._data.table import column
+from longcov._data.table import variable
+from longcov._data.variable import Variable
 from longcov._errors import DataError, first_few, option, unknown, warn
 
 #: The factors whose columns are multiplied together, each with whether it is reduced by one.
@@ -50,18 +51,18 @@ class Terms:
     def __str__(self) -> str:
         return " + ".join(term.name if term.factors else "1" for term in self.terms)
 
-    def read(self, frame: pd.DataFrame, name: str) -> pd.Series:
+    def read(self, frame: pd.DataFrame, name: str) -> Variable:
         """Return one of `columns` for the rows of a table."""
         if name in self.gaps and name not in frame.columns:
-            return column(frame, self.gaps[name]).isna().rename(name)
+            return Variable(name, variable(frame, self.gaps[name]).missing())
         if name in frame.columns or name not in self.outside:
-            return column(frame, name)
+            return variable(frame, name)
         if not self.outside[name].index.equals(frame.index):
             raise DataError(
                 f"The formula takes {name!r} from outside the table, so it has no value in other "
                 "rows. Give the new rows a column of that name."
             )
-        return column(self.outside[name].to_frame(name), name)
+        return variable(self.outside[name].to_frame(name), name)
 
 
 def bind_terms(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None = None) -> Terms:
