@@ -14,7 +14,7 @@ from pandas.api import types
 
 from longcov._data.variable import Variable, recoded
 from longcov._errors import DataError, about, first_few, unknown, warn
-from longcov._types import Flags, Floats
+from longcov._types import Flags, Floats, Ints
 
 #: Floats hold every whole number below this.
 EXACT_IN_FLOAT = 2**53
@@ -24,7 +24,6 @@ UNORDERED = "longcov: levels in order of appearance"
 NO_COLUMN = "(none)"
 # No number starts with such a letter, not even "inf".
 _WORD = re.compile("[A-HJ-Za-hj-z]")
-_TEXT = pd.Index([""]).dtype
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -153,8 +152,8 @@ def _plain(values: pd.Series) -> pd.Series:
 
 def _as_labels(values: pd.Series) -> Variable:
     # As objects, the labels are many times quicker to sort and look up than pandas' own strings.
-    codes, distinct = values.array.factorize()
-    labels = (distinct := np.asarray(distinct, dtype=object)).tolist()
+    codes, distinct = _factorized(values.array)
+    labels = distinct.tolist()
     kept = _not_blank(labels)
     try:
         kept.sort(key=labels.__getitem__)
@@ -170,6 +169,16 @@ def _as_labels(values: pd.Series) -> Variable:
     ranks[order] = np.arange(len(kept))
     levels = pd.Index(distinct[order], dtype=distinct.dtype, copy=False)
     return Variable(values.name, recoded(codes, ranks), levels, uses_all=True)
+
+
+def _factorized(array: Any) -> tuple[Ints, Any]:
+    """Return each value's code, −1 if it is missing, and the distinct values as objects."""
+    if isinstance(array, pd.arrays.ArrowStringArray) and len(array):  # Twice as quick as pandas.
+        found = array.__arrow_array__().dictionary_encode().combine_chunks()
+        codes = found.indices.fill_null(-1) if found.null_count else found.indices
+        return codes.to_numpy(), found.dictionary.to_numpy(zero_copy_only=False)
+    codes, distinct = array.factorize()
+    return codes, np.asarray(distinct, dtype=object)
 
 
 def _in_own_order(values: pd.Series) -> pd.Series:
@@ -219,11 +228,6 @@ def holds_flags(values: pd.Series) -> bool:
 def is_categorical(values: pd.Series) -> bool:
     """Whether a column from `column` holds labels."""
     return isinstance(values.dtype, pd.CategoricalDtype)
-
-
-def text_index(labels: list[str]) -> pd.Index:
-    """Return an index of text, in half the time that pandas takes to infer its type."""
-    return pd.Index(labels, dtype=_TEXT)
 
 
 def parse_numbers(levels: pd.Index) -> Floats:

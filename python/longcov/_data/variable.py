@@ -74,10 +74,9 @@ class Variable:
         """Return it without the levels that no row has."""
         if self.levels is None or self.uses_all:
             return self
-        is_used = np.zeros(len(self.levels) + 1, dtype=bool)
-        is_used[self.values] = True
-        codes, levels, is_used = self.values, self.levels, is_used[:-1]
-        if not is_used.all():
+        codes, levels = self.values, self.levels
+        is_used = np.bincount(codes + 1, None, len(levels) + 1)[1:] > 0
+        if np.count_nonzero(is_used) < len(levels):
             codes, levels = recoded(codes, is_used.cumsum() - 1), levels[is_used]
         return Variable(self.name, codes, levels, self.is_ordered, uses_all=True)
 
@@ -90,9 +89,10 @@ class Variable:
 
 
 def recoded(codes: Ints, places: Any) -> Ints:
-    """Move each level to its place, in the narrowest type with room to add 1. −1 stays −1."""
+    """Move each level to its place, and leave −1 as it is."""
     places = np.concatenate([places, [-1]])
-    return places.astype(np.min_scalar_type(-2 - int(places.max())))[codes]
+    # Like pandas' own codes, these are narrow but have room to add 1.
+    return places.astype(np.int8 if places.max() < 127 else np.int32).take(codes)
 
 
 def for_pandas(values: Any) -> Any:

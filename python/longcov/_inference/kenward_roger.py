@@ -30,14 +30,14 @@ def adjusted_covariance(derivatives: Derivatives, linear: bool) -> Floats:
     steps, lengths = estimate.steps(_STEP)
     steps = steps @ estimate.tangents.T
     if covariance.structure.linear_in == "stored" and estimate.is_interior:
-        around = np.vstack([estimate.stored + steps, estimate.stored - steps])
+        around = estimate.stored + np.concatenate([steps, -steps])
         bends = estimate.problem.likelihood.at(around, "covariance")["covariance"] - phi
-        own = phi - np.tensordot(np.tile(lengths**2, 2), bends, 1)
+        own = phi - (bends[: len(steps)] + bends[len(steps) :]).T.dot(lengths**2).T
     else:
         middle = _middle(estimate, steps, lengths, not (linear or covariance.structure.linear_in))
         lost = (derivatives.phi @ np.linalg.inv(phi) @ derivatives.phi).sum(axis=0)
         own = phi + 2 * (phi @ middle @ phi - lost)
-    adjusted = np.kron(estimate.response_matrix, own)
+    adjusted = np.kron(estimate.response_matrix, own) if covariance.has_responses else own
     if not linear and covariance.has_responses:
         adjusted -= sum(map(np.kron, derivatives.response, derivatives.phi))
     adjusted = (adjusted + adjusted.T) / 2

@@ -18,13 +18,14 @@ from longcov._inference.coefficients import Coefficients
 from longcov._inference.multiplicity import ADJUSTMENTS, adjusted
 from longcov._inference.reference_grid import ReferenceGrid
 from longcov._inference.wald import (
-    T_COLUMNS,
     Question,
     in_basis,
     product_index,
     t_columns,
+    t_table,
     warn_not_estimable,
 )
+from longcov._tables import text_index
 from longcov._types import Floats, Ints
 
 _MOST_NUMBERS = 200_000_000
@@ -68,7 +69,8 @@ class Means:
         means = means.reshape(len(labels), -1, means.shape[1])
         rows = (means[later] - means[earlier]).reshape(-1, means.shape[2])
         names = [f"{labels[b]} - {labels[a]}" for a, b in zip(earlier, later, strict=True)]
-        keys = {"contrast": names} | {k: v for k, v in grid.labels.items() if k not in compared}
+        keys = {"contrast": text_index(names)}
+        keys |= {key: labels for key, labels in grid.labels.items() if key not in compared}
         result = self._table(rows, keys, question, adjust)
         result.attrs = {"level": question.level, "margin": question.null}  # For a forest plot.
         return result
@@ -86,14 +88,14 @@ class Means:
         index, (contrasts, estimable) = product_index(names, levels), in_basis(self.basis, weights)
         if not estimable.all():
             warn_not_estimable(index[~estimable])
-        offsets = np.resize(rows[:, -1], len(index))
+        offsets = np.concatenate([rows[:, -1]] * len(self.responses))
         table = t_columns(self.coefficients, contrasts, estimable, question, offsets)
         for family in np.concatenate(families) if adjust != "none" else ():
             family = family[~np.isnan(table[family, 1])]
             table[family, -3:] = adjusted(
                 table[family], contrasts[family], self.coefficients.covariance, adjust, question
             )
-        return pd.DataFrame(table, index, T_COLUMNS)
+        return t_table(table, index)
 
 
 def _pairs(labels: list[str], reference: Any, adjust: str, side: int) -> tuple[Ints, Ints]:
@@ -103,11 +105,13 @@ def _pairs(labels: list[str], reference: Any, adjust: str, side: int) -> tuple[I
             "Tukey's adjustment is for two-sided tests of all pairs.",
             "Use " + option("adjust", "dunnett") + " against a reference, or else Holm's.",
         )
+    places = np.arange(len(labels))
     if reference is None and adjust != "dunnett":
-        return np.triu_indices(len(labels), 1)
+        earlier, later = np.less.outer(places, places).nonzero()
+        return earlier, later
     cell = reference if isinstance(reference, list | tuple) else [reference]
     label = labels[0] if reference is None else " ".join(map(format_label, cell))
     if label not in labels:
         raise ModelError(unknown("reference", label, labels))
-    others = np.delete(np.arange(len(labels)), labels.index(label))
+    others = np.delete(places, labels.index(label))
     return np.full(len(others), labels.index(label)), others

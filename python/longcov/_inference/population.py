@@ -131,16 +131,16 @@ class Population:
 
     def in_time_order(self, name: str, levels: pd.Index) -> pd.Index:
         """Sort labels that name visits by their time, if their order is merely the alphabet's."""
-        covariates, labels = self.design.covariates, list(levels)
+        covariates, labels = self.design.covariates, levels.tolist()
         if self.time is None or name not in covariates.labelled - covariates.ordered:
             return levels
-        codes, follows = self.columns[name].values, self.subject[1:] == self.subject[:-1]
-        is_visit = follows.any() and not (follows & (codes[1:] == codes[:-1])).any()
-        if not is_visit or labels != sorted(labels, key=str):
+        codes = self.columns[name].values
+        counts = np.maximum(np.bincount(codes, None, len(levels)), 1)
+        order = (np.bincount(codes, self.time, len(levels)) / counts).argsort(kind="stable")
+        if order.tolist() == list(range(len(levels))) or labels != sorted(labels, key=str):
             return levels
-        counts = np.bincount(codes, None, len(levels)).clip(1)
-        order = np.argsort(np.bincount(codes, self.time, len(levels)) / counts, kind="stable")
-        return levels[order] if (np.diff(np.argsort(order)[codes]) > 0)[follows].all() else levels
+        rises = (np.diff(np.argsort(order)[codes]) > 0)[self.subject[1:] == self.subject[:-1]]
+        return levels[order] if len(rises) and rises.all() else levels
 
     @cached_property
     def nests(self) -> list[Nest]:
@@ -160,12 +160,14 @@ class Population:
     def _nests(self, codes: dict[Any, Ints], terms: list[set[str]]) -> list[Nest]:
         """One factor lies within another if it settles that one, or the formula says so."""
         parents: dict[Any, set[Any]] = {name: set() for name in codes}
-        for a, b in itertools.permutations([n for n in codes if codes[n].any()], 2):
+        counts = {name: np.count_nonzero(np.bincount(each)) for name, each in codes.items()}
+        for a, b in itertools.permutations([n for n in codes if counts[n] > 1], 2):
             is_said = {a in term for term in terms if b in term} == {True}
             # Where labels recur, as sites 1 and 2 may in each region, only the formula tells.
             is_said = is_said and any(a in term and b not in term for term in terms)
             is_said = is_said and all(_settles(self.subject, codes[each]) for each in (a, b))
-            if (is_said or _settles(codes[b], codes[a])) and not _settles(codes[a], codes[b]):
+            is_finer = counts[b] > counts[a] and _settles(codes[b], codes[a])
+            if is_finer or (is_said and not _settles(codes[a], codes[b])):
                 parents[b].add(a)
         families: list[set[Any]] = []
         for own in ({name, *above} for name, above in parents.items() if above):
@@ -185,9 +187,9 @@ class Population:
 
 def _settles(first: Ints, second: Ints) -> bool:
     """Whether rows that agree in the first codes agree in the second."""
-    example = np.zeros(int(first.max()) + 1, dtype=int)
+    example = np.empty(int(first.max()) + 1, dtype=second.dtype)
     for rows in (slice(None, None, 1 + len(first) // 500), slice(None)):  # Most fail on a few.
-        example[first[rows]] = second[rows]
-        if (example[first[rows]] != second[rows]).any():
+        example.put(first[rows], second[rows])
+        if np.count_nonzero(example.take(first[rows]) != second[rows]):
             return False
     return True

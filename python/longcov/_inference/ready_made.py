@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, permutations
 from typing import Any
 
 import numpy as np
@@ -71,21 +71,28 @@ def recipes(
     seconds = [name for name in dict.fromkeys([*factors, *times]) if name in columns]
     coded = {name: code_levels(columns[name]) for name in seconds}
     names, step = list(columns), 1 + len(subject) // _FIRST_ROWS
-    some = np.column_stack([_numbers(columns[name][::step]) for name in names])
-    is_number = np.array([columns[name].dtype.kind in "fiub" for name in names])
-    is_line = is_number | [len(getattr(columns[name], "levels", ())) == 2 for name in names]
+    some = np.array([_numbers(columns[name][::step]) for name in names])
+    is_number = [columns[name].dtype.kind in "fiub" for name in names]
+    is_line = [
+        number or len(getattr(columns[name], "levels", ())) == 2
+        for name, number in zip(names, is_number, strict=True)
+    ]
     pairs = ((a, b) for a in factors for b in seconds[seconds.index(a) + 1 :])
     for own in chain(((name,) for name in factors), pairs):
         shape = [len(coded[name][1]) for name in own]
         if (cells := math.prod(shape)) > len(subject):
             continue
         few = np.ravel_multi_index([coded[name][0][::step] for name in own], shape)
-        is_constant, follows = _relations(some, few)
-        is_free = np.array([name not in own for name in names])
-        follows &= np.outer(is_free & is_number, is_free & is_line & ~is_constant)
-        np.fill_diagonal(follows, False)
-        found: list[Any] = [(j, None) for j in np.flatnonzero(is_constant & is_free)]
-        for j, k in found + np.argwhere(follows & ~is_constant[:, None]).tolist():
+        row_of = np.empty(cells, dtype=np.intp)
+        row_of[few] = np.arange(len(few))
+        changes = some - some.take(row_of[few], axis=1)
+        varies, free = changes.any(axis=1), [j for j, name in enumerate(names) if name not in own]
+        found: list[Any] = [(j, None) for j in free if not varies[j]]
+        free = [j for j in free if varies[j] and is_line[j]]
+        if lines := [(j, k) for j, k in permutations(free, 2) if is_number[j]]:
+            follows = _are_lines(changes.T, few)
+            found += [pair for pair in lines if follows[pair]]
+        for j, k in found:
             cell = np.ravel_multi_index([coded[name][0] for name in own], shape)
             y = _numbers(columns[names[j]])
             x = 0 * y if k is None else _numbers(columns[names[k]])
@@ -113,16 +120,15 @@ def _numbers(values: Any) -> Floats:
     return np.asarray(values if values.dtype.kind in "fiub" else code_levels(values)[0], float)
 
 
-def _relations(values: Floats, cell: Ints) -> tuple[Flags, Flags]:
-    """Flag the columns that are constant in each cell, and those that are lines in each other."""
+def _are_lines(changes: Floats, cell: Ints) -> Flags:
+    """Flag the columns that are lines in each other, from their changes within each cell."""
     order = np.argsort(cell, kind="stable")
-    firsts = np.flatnonzero(np.diff(cell[order], prepend=-1))
-    values = values[order] - values[order[firsts]].repeat(np.diff(firsts, append=len(cell)), axis=0)
-    sums = np.add.reduceat(values[:, :, None] * values[:, None], firsts)
+    firsts, changes = np.flatnonzero(np.diff(cell[order], prepend=-1)), changes[order]
+    sums = np.add.reduceat(changes[:, :, None] * changes[:, None], firsts)
     squares = np.diagonal(sums, axis1=1, axis2=2)
     explained = sums**2 / np.where(squares > 0, squares, np.inf)[:, None]
-    total = squares.sum(axis=0)
-    return total == 0, total[:, None] - explained.sum(axis=0) <= 1e-6 * total[:, None]
+    total = squares.sum(axis=0)[:, None]
+    return total - explained.sum(axis=0) <= 1e-6 * total
 
 
 def _slopes(y: Floats, x: Floats, cell: Ints, cells: int) -> Floats | None:

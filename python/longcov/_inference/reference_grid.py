@@ -230,7 +230,8 @@ class ReferenceGrid:
                 raise ModelError(f"{factor.name!r} has no level at the values asked for.")
         own, matrix = np.zeros((cells, len(design.names) + 1)), design.fill(values, cells)
         for term, _, at in design.coded:
-            own[:, at] = matrix[:, at] * (term in terms)
+            if term in terms:
+                own[:, at] = matrix[:, at]
         own[:, -1] = design.offset(
             {t.factors[0]: values[t.factors[0]] for t in terms if t.is_offset}
         )

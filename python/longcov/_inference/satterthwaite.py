@@ -32,10 +32,10 @@ class Derivatives:
     def of(cls, estimate: Estimate, directions: Floats | None = None) -> Derivatives:
         """Take them; along the columns of `directions` instead, if it is given."""
         problem, (steps, lengths) = estimate.problem, estimate.steps(_STEP, directions)
-        stored = estimate.values(estimate.point + np.vstack([steps, -steps]))
+        stored = estimate.values(estimate.point + np.concatenate([steps, -steps]))
         phis = problem.likelihood.at(stored, "covariance")["covariance"]
         phi, response = (
-            np.subtract(*np.split(each, 2)) * lengths[:, None, None] / 2
+            (each[: len(steps)] - each[len(steps) :]) * lengths[:, None, None] / 2
             for each in (phis, problem.covariance.response_matrix(stored))
         )
         return cls(estimate, phi, response)

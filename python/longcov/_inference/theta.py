@@ -8,12 +8,12 @@ from scipy import special
 
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.domains import wald_limits
-from longcov._data.table import text_index
 from longcov._errors import ModelError, check_choice
 from longcov._estimation.estimate import Estimate
 from longcov._inference.profile import profile_limits
 from longcov._likelihood.problem import Problem
 from longcov._options import confidence_level
+from longcov._tables import text_index, with_notes
 from longcov._types import Flags, Floats
 
 _COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "note"])
@@ -37,10 +37,8 @@ def theta_table(estimate: Estimate, method: str, level: float) -> pd.DataFrame:
     notes = np.full(len(estimate.stored), "", dtype=object)
     notes[estimate.at_kink], notes[estimate.unidentified] = "kink", "unidentified"
     notes[estimate.on_boundary], notes[~np.isnan(estimate.problem.held)] = "boundary", "fixed"
-    columns = enumerate([*theta_columns(estimate, method, level).T, notes])
-    table = pd.DataFrame(dict(columns), text_index(estimate.problem.covariance.names), copy=False)
-    table.columns = _COLUMNS.view()  # An index of text is slow to make.
-    return table
+    numbers, names = theta_columns(estimate, method, level), estimate.problem.covariance.names
+    return with_notes(numbers, notes.tolist(), text_index(names), _COLUMNS)
 
 
 def _irregular(estimate: Estimate) -> Flags:

@@ -21,6 +21,7 @@ from longcov._types import Flags, Floats
 # Student's t is normal to ten digits here, and some versions of SciPy go no further.
 MOST_DF = 1e10
 T_COLUMNS = ["estimate", "se", "df", "t", "p", "lower", "upper"]
+_T_INDEX = pd.Index(T_COLUMNS)
 F_COLUMNS = ["F", "num_df", "den_df", "p"]
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 
@@ -85,6 +86,11 @@ def t_columns(
         coefficients.check.of_rows(contrasts, df)
     table[estimable] = t_figures(value, se, df, question)
     return table
+
+
+def t_table(figures: Floats, index: pd.Index | None = None) -> pd.DataFrame:
+    """Label rows of `T_COLUMNS`."""
+    return pd.DataFrame(figures, index, _T_INDEX.view(), copy=False)
 
 
 def t_figures(value: Floats, se: Floats, df: Floats, question: Question) -> Floats:
@@ -168,7 +174,7 @@ def row_tests(
     warn_not_estimable([f"row {j}" for j in np.flatnonzero(~estimable)])
     table = t_columns(coefficients, contrasts, estimable, Question(), -values)
     table[:, [0, -2, -1]] += values[:, None]
-    return pd.DataFrame(table, columns=T_COLUMNS)
+    return t_table(table)
 
 
 def term_test(coefficients: Coefficients, contrasts: Floats) -> dict[str, float]:

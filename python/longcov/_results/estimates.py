@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._data.table import text_index
 from longcov._estimation.estimate import Estimate
 from longcov._inference import fitted_covariance, theta
 from longcov._inference.sampling import Samplings
 from longcov._inference.wald import coefficient_contrasts, product_index
+from longcov._tables import text_index
 from longcov._types import Flags, Floats
 
 
@@ -31,7 +31,7 @@ class Estimates:
     def _coefficients(self) -> tuple[Floats, Flags, pd.Index]:
         """Each coefficient's contrast, whether it is not aliased, and its label."""
         panel, basis = self._problem.panel, self._problem.basis
-        labels = pd.Index(panel.column_names)
+        labels = text_index(panel.column_names)
         if len(panel.response_names) > 1:
             labels = product_index(["response", None], [panel.response_names, labels])
         return *coefficient_contrasts(basis), labels
@@ -59,12 +59,14 @@ class Estimates:
             return self._like_params(np.sqrt(np.diag(self.cov_params())))
         inverse, estimate = self._problem.basis.inverse, self._estimate
         variances = ((inverse @ estimate.phi) * inverse).sum(axis=1)
-        return self._by_coefficient(np.sqrt(np.outer(variances, np.diag(estimate.response_matrix))))
+        return self._by_coefficient(
+            np.sqrt(variances[:, None] * estimate.response_matrix.diagonal())
+        )
 
     @property
     def theta(self) -> pd.Series:
         """The covariance's parameters, the fixed ones too; NaN where unidentified."""
-        return pd.Series(theta.reported(self._estimate), self._problem.covariance.names)
+        return pd.Series(theta.reported(self._estimate), text_index(self._problem.covariance.names))
 
     def cov_params(self, ddf: str | None = None, vcov: str | None = None) -> pd.DataFrame:
         """Return the covariance matrix of `params`.

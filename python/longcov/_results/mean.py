@@ -48,7 +48,7 @@ class MeanInference(Estimates):
         """
         (contrasts, kept, labels), question = self._coefficients, wald.Question.checked(level)
         table = wald.t_columns(self._sampling(ddf, vcov), contrasts, kept, question)
-        return pd.DataFrame(table, labels, wald.T_COLUMNS)
+        return wald.t_table(table, labels)
 
     def test(
         self, L: Any, value: Any = 0.0, *, ddf: str | None = None, vcov: str | None = None

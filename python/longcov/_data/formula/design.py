@@ -119,14 +119,14 @@ def build_design(
         limit.check(least := least + max(len(factors[text].names[0]) - 2, 0))
         if factors[text].expression.lags:
             _refuse_lag(text, values[text])
-    if (missing := _missing_labels(values, rows)).any():
+    made = {text: each for text, each in values.items() if terms.expressions[text].tree}
+    if made and (missing := _missing_labels(made, rows)).any():
         raise MissingLabels(missing)
 
     own = [term for term in terms.terms if not term.is_offset]
     spanning = {text for text, factor in factors.items() if factor.spans_intercept}
-    for (
-        term
-    ) in own:  # Each factor that spans the intercept doubles the blocks, even with one level.
+    for term in own:
+        # Each factor that spans the intercept doubles the blocks, even with one level.
         widths = (max(len(factors[n].names[0]), 1 + (n in spanning)) for n in term.factors)
         limit.check_term(term.name, math.prod(widths))
     laid_out, width = [], 0

@@ -146,7 +146,8 @@ def _as_labels(name: str, raw: Any) -> Coded | None:
 
 
 def _labelled(factor: Factor, given: Coded, limit: Limit) -> tuple[Factor, Floats]:
-    name, found = factor.name, given if given.keeps_levels else given.used()
+    is_column = factor.expression.tree is None  # Its levels are those that occur.
+    name, found = factor.name, given if is_column or given.keeps_levels else given.used()
     limit.check_term(name, len(found.levels))
     limit.check(len(found.levels) - 1)
     labels = found.levels.tolist()

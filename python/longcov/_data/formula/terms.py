@@ -136,6 +136,8 @@ def full_rank_blocks(terms: Sequence[Term], spanning: set[str]) -> Iterator[list
 
 def _joined(blocks: list[Block]) -> list[Block]:
     """Join each reduced factor with its constant, where a term has both."""
+    if len(blocks) < 2:
+        return blocks
     joined: dict[Block, None] = {}  # A set, in order.
     for block in sorted(blocks, key=len):
         without = {block[:j] + block[j + 1 :]: j for j, (_, less) in enumerate(block) if less}
