@@ -23,26 +23,26 @@ _SHORT = 20
 def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
     """Finish a panel whose rows are in the caller's order. Its `x` is sorted in place."""
     # A subject's rows mostly lie together, so only the first of each run is looked up.
-    edges = _edges([each.values for each in identifiers])
-    codes, subjects = number_in_order(identifiers[-1][edges[:-1]])
+    starts = _starts([each.values for each in identifiers])
+    codes, subjects = number_in_order(identifiers[-1][starts[:-1]])
     clusters, cluster_of = None, None
     if len(identifiers) > 1:
-        outer, clusters = number_in_order(identifiers[0][edges[:-1]])
+        outer, clusters = number_in_order(identifiers[0][starts[:-1]])
         codes, pairs = _numbered(outer.astype(np.int64) * len(subjects) + codes)
         cluster_of, inner = np.divmod(pairs, len(subjects))
         subjects = subjects[inner]
     group_starts = np.array([0, len(subjects)])
     if panel.groups is not None:
-        by_group, group_starts = _by_group(panel, codes.repeat(np.diff(edges)), subjects)
+        by_group, group_starts = _by_group(panel, codes.repeat(np.diff(starts)), subjects)
         codes, subjects = np.argsort(by_group)[codes], subjects[by_group]
         cluster_of = None if cluster_of is None else cluster_of[by_group]
-    order, starts = None, edges
+    order = None
     if not (_rises(codes) and _is_in_time_order(panel.time, starts)):
-        codes = codes.repeat(edges[1:] - edges[:-1])
+        codes = codes.repeat(starts[1:] - starts[:-1])
         starts = np.concatenate([[0], np.bincount(codes).cumsum()])
         order = _sort_order(codes, panel.time, starts)
     rows = slice(None) if order is None else order
-    del codes, edges
+    del codes
 
     for values in panel.x.T if order is not None else ():  # In place, to spare a second matrix.
         values[:] = values[order]
@@ -78,7 +78,7 @@ def _detached(values: Any) -> Any:
     return values.copy() if isinstance(values, np.ndarray) and values.base is not None else values
 
 
-def _edges(identifiers: list[Any]) -> Ints:
+def _starts(identifiers: list[Any]) -> Ints:
     """Where each run of rows with the same IDs starts, and where the last one ends."""
     is_edge = np.zeros(len(identifiers[0]) + 1, dtype=bool)
     is_edge[0] = is_edge[-1] = True

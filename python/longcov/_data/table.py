@@ -116,7 +116,7 @@ def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
     if isinstance(dtype, np.dtype) and dtype.kind in "fiubmM":
         is_half = dtype.char == "e"  # No index holds such floats.
         return Variable.of(values.astype(np.float32) if is_half else values)
-    if isinstance(dtype, pd.StringDtype) or types.infer_dtype(values, skipna=True) == "string":
+    if isinstance(dtype, pd.StringDtype) or _kind_of_objects(values) == "string":
         return _as_labels(values)
     found = Variable.of(_plain(values.reset_index(drop=True)))
     found.holds_flags = found.dtype.kind == "f" and holds_flags(values)
@@ -221,8 +221,11 @@ def complete_rows(columns: Iterable[Variable], rows: int) -> Flags:
 
 def holds_flags(values: pd.Series) -> bool:
     """Whether a table's own column holds True and False, perhaps with missing values."""
-    kind = values.dtype.kind
-    return kind == "b" or (kind == "O" and types.infer_dtype(values, skipna=True) == "boolean")
+    return values.dtype.kind == "b" or _kind_of_objects(values) == "boolean"
+
+
+def _kind_of_objects(values: pd.Series) -> str:
+    return types.infer_dtype(values, skipna=True) if types.is_object_dtype(values.dtype) else ""
 
 
 def is_categorical(values: pd.Series) -> bool:
