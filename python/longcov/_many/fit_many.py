@@ -18,7 +18,7 @@ from longcov._data.formula.scope import caller_scope
 from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.prepare import evaluate_response, prepare
 from longcov._data.roles import Diagonal, TimeColumns
-from longcov._data.table import as_frame, as_numbers, column, refuse_rows
+from longcov._data.table import as_frame, as_numbers, column, refuse_rows, variable
 from longcov._errors import ConvergenceWarning, DataError, ModelError, first_few, option, warn
 from longcov._estimation.search import check_optimizer
 from longcov._inference.sampling import check_sampling
@@ -171,7 +171,7 @@ def _read_responses(
     elif names:
         if (block := _plain_block(frame, names)) is not None:
             return dict(zip(names, block, strict=True))
-        readers = {name: partial(as_numbers, column(frame, name), "response") for name in names}
+        readers = {name: partial(as_numbers, variable(frame, name), "response") for name in names}
     values: dict[Any, Floats | str] = {}
     for label, read in readers.items():
         try:
@@ -185,7 +185,7 @@ def _read_responses(
 def _place_of_response(left: Terms, frame: pd.DataFrame, names: list[Any]) -> str:
     """Return the name in a computed left side that stands for each response in turn."""
     for name in names:
-        column(frame, name)
+        variable(frame, name)
     found = [x for x in left.columns if x in names or x not in frame.columns] or left.columns
     if len(left.terms) > 1 or len(found) != 1:
         raise ModelError(
@@ -196,8 +196,8 @@ def _place_of_response(left: Terms, frame: pd.DataFrame, names: list[Any]) -> st
 
 
 def _computed(left: Terms, frame: pd.DataFrame, place: str, name: Any) -> Floats:
-    others = {each: left.read(frame, each).array for each in left.columns if each != place}
-    table = pd.DataFrame(others | {place: column(frame, name).rename(place).array}, frame.index)
+    others = {each: left.read(frame, each).series().array for each in left.columns if each != place}
+    table = pd.DataFrame(others | {place: column(frame, name).array}, frame.index)
     return evaluate_response(left, table)
 
 
