@@ -99,12 +99,38 @@ def test_a_ready_made_product_follows_its_parents(made, written, question):
     assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("made", "at"),
+    [
+        ("week**2", {"week": 16}),
+        ("(week - 8) ** 2", {"week": 10}),
+        ("np.log(week)", {"week": 10}),
+        ("np.maximum(week - 4, 0)", {"week": 10}),
+        ("np.minimum(week, 8)", {"week": 6}),
+        ("baseline**2", {"baseline": 40}),
+        ("(baseline - 25) ** 3", {"baseline": 40}),
+        ("np.sqrt(baseline)", {"baseline": [20, 40]}),
+        ("age * baseline", {"baseline": 40}),
+    ],
+)
+def test_a_ready_made_curve_follows_its_covariate(made, at):
+    data = DATA.assign(age=40 + 9 * np.sin(NUMBER))
+    data["curve"] = eval(made, {"np": np}, dict(data.items()))
+    data["product"], rest = data.treated * data.curve, "treated + week + baseline + age + "
+    expected = fit(rest + f"treated * I({made})", data).marginal_means("treated", at=at)
+    for terms in ("treated * curve", "curve + product"):
+        assert_allclose(fit(rest + terms, data).marginal_means("treated", at=at), expected, 1e-4)
+
+
 def test_a_column_that_may_be_ready_made_is_held_and_named():
-    result = fit("arm + week + square", DATA.assign(square=DATA.week**2))
-    with pytest.warns(UserWarning, match="'square' follows from 'week'"):
+    data = DATA.assign(rain=np.sin(DATA.week))
+    result = fit("arm + week + rain", data)
+    with pytest.warns(UserWarning, match="'rain' follows from 'week'"):
         result.marginal_means("week")
     result.pairwise("arm", at={"week": 16})
-    result.marginal_means("week", at={"square": 0})
+    result.marginal_means("week", at={"rain": 0})
+    with pytest.warns(UserWarning, match="'rain' follows from 'week'"):
+        fit("arm * rain + week", data).pairwise("arm", at={"week": 16})
 
 
 def test_type_two_hypotheses_are_those_of_least_squares():

@@ -13,6 +13,7 @@ import pandas as pd
 
 from longcov._data.formula.design import Design
 from longcov._data.levels import code_levels
+from longcov._inference.curves import Curve, curves
 from longcov._inference.ready_made import Recipe, recipes
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats, Ints
@@ -68,7 +69,7 @@ class Population:
     time: Floats | None = None
     #: Columns of randomised arms: factors even if they hold numbers, with none nested in them.
     arms: Collection[Any] = ()
-    _recipes: dict[tuple[Any, ...], list[Recipe]] = field(default_factory=dict)
+    _recipes: dict[tuple[Any, ...], list[Recipe | Curve]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, design: Design) -> Population:
@@ -94,7 +95,7 @@ class Population:
         covariates = self.design.covariates
         return name in covariates.levels or name in covariates.flags or name in self.arms
 
-    def recipes(self, named: Iterable[Any]) -> list[Recipe]:
+    def recipes(self, named: Iterable[Any]) -> list[Recipe | Curve]:
         """The ways in which other columns follow from those `named`."""
         if (key := tuple(name for name in named if name in self.columns)) not in self._recipes:
             names = list(self.columns) if len(self.subject) and len(key) < len(self.columns) else []
@@ -102,7 +103,9 @@ class Population:
             if len(factors) < len(key):  # A named covariate may be what a factor multiplies.
                 factors += [name for name in names if name not in key and self._has_levels(name)]
             found = recipes(self.columns, factors, self.design.covariates.times, self.subject)
-            self._recipes[key] = [
+            numbers = {name: self.columns[name] for name in names if not self.is_factor(name)}
+            self._recipes[key] = [*curves(numbers, [name for name in key if name in numbers])]
+            self._recipes[key] += [
                 each
                 for each in (found if factors else ())
                 if each.name not in key

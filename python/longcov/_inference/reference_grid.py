@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -16,6 +16,7 @@ from longcov._data.levels import code_levels, match_levels
 from longcov._data.table import as_numbers, variable
 from longcov._data.times import count_days
 from longcov._errors import ModelError, first_few, unknown, warn
+from longcov._inference.curves import Curve
 from longcov._inference.population import Nest, Population
 from longcov._inference.ready_made import Recipe
 from longcov._types import Floats, Ints
@@ -80,7 +81,7 @@ class ReferenceGrid:
         """
         design, means = self._design, math.prod(map(len, self.labels.values()))
         for name, parents in self._doubts.items():
-            if compared is None or set(parents) & set(compared):
+            if compared is None or self._interacting(name).union(parents) & set(compared):
                 warn(
                     f"In the data {name!r} follows from {first_few(parents)}, but these means do "
                     "not move it with them. If it was made from them, write that in the formula."
@@ -119,11 +120,13 @@ class ReferenceGrid:
         own = self._matrix(self._named, self._population.table, rows, self._design.terms.terms)
         return own.reshape(rows, means, -1, own.shape[1]).mean(axis=2)
 
-    def _followers(self) -> tuple[dict[str, Recipe], dict[str, list[str]]]:
+    def _followers(self) -> tuple[dict[str, Recipe | Curve], dict[str, list[str]]]:
         """The columns that follow the named ones; and with their parents, those that might."""
-        found, doubts, population = dict[str, Recipe](), dict[str, list[str]](), self._population
-        for recipe in population.recipes(self._named):
-            if recipe.name in found or any(name in found for name in recipe.parents):
+        found, doubts = dict[str, Recipe | Curve](), dict[str, list[str]]()
+        for recipe in self._population.recipes(self._named):
+            if recipe.name in found or any(
+                isinstance(found.get(name), Recipe) for name in recipe.parents
+            ):
                 continue
             levels = recipe.levels.items()
             is_seen = all(
@@ -131,9 +134,9 @@ class ReferenceGrid:
                 and (match_levels(name, self._values[name], own, False) >= 0).all()
                 for name, own in levels
             )
-            # What varies with the week alone may be its square, or may be the weather.
-            is_trend = not recipe.parents[1:] and all(
-                len(own) > 2 and not population.is_factor(name) for name, own in levels
+            # What varies with the week alone, along no known curve, may be the weather.
+            is_trend = not recipe.parents[1:] and any(
+                len(own) > 2 and not self._population.is_factor(name) for name, own in levels
             )
             is_parent = any(recipe.name in each.parents for each in found.values())
             if is_seen and not (is_trend or is_parent or recipe.is_ambiguous):
@@ -153,8 +156,20 @@ class ReferenceGrid:
     def _variables_of(self, text: str) -> list[str]:
         if text in self._made:
             return [text]
-        names, recipes = self._design.factors[text].expression.columns, self._recipes
-        return [n for name in names for n in (recipes[name].parents if name in recipes else [name])]
+        return self._roots(self._design.factors[text].expression.columns)
+
+    def _roots(self, names: Iterable[str]) -> list[str]:
+        """The variables from which columns follow."""
+        recipes = self._recipes
+        return [
+            n for x in names for n in (self._roots(recipes[x].parents) if x in recipes else [x])
+        ]
+
+    def _interacting(self, name: str) -> set[str]:
+        """The variables that share a term with one."""
+        terms = self._design.terms.terms
+        read = ({n for text in term.factors for n in self._variables_of(text)} for term in terms)
+        return set().union(*(own for own in read if name in own))
 
     def _values_of(self, name: str, at: Mapping[str, Any]) -> pd.Index:
         if name in at:
