@@ -35,7 +35,8 @@ def first_that_converges(
     """
     if len(plan) == 1:
         return maximise(pose(plan[0]), optimizer)
-    failures, refusals, undetermined, last = list[tuple[str, str]](), [], [], None
+    failures, refusals, last = list[tuple[str, str]](), [], None
+    undetermined: list[tuple[str, Estimate]] = []
     for j, options in enumerate(plan):
         name = repr(options.structure)
         try:

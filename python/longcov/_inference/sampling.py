@@ -149,6 +149,7 @@ class Samplings:
         if (count > _MANY + 10 * rank and not is_blind) or not self._estimate.converged:
             return None
         count, units = (count, self._units) if count > 1 else (problem.n_rows, "rows")
+        remedy: str
         if sandwich and is_blind:
             remedy = (
                 f"A sandwich misses the error of a coefficient that rests on one of the {units} "
