@@ -173,3 +173,13 @@ def test_simulation_is_seeded_and_in_the_callers_order():
     with pytest.raises(lc.ModelError, match="not positive definite"):
         theta = {"sigma2": 1, "rho": 0, "rho[1]": 0.9}
         lc.simulate("y ~ x", table, subject="id", time="t", cov="toep", theta=theta)
+
+
+@pytest.mark.parametrize("seed", [23, 38, 58])
+def test_a_fit_that_ended_at_a_singular_covariance_still_has_a_table_of_effects(seed):
+    rng, n = np.random.default_rng(seed), 3 + seed % 4
+    table = pd.DataFrame({"id": np.repeat(range(n), 3), "t": [0, 1, 2] * n})
+    table["y"] = rng.normal(size=n)[table.id] + table.t * rng.normal(size=n)[table.id]
+    with pytest.warns(lc.ConvergenceWarning):
+        found = lc.fit("y ~ t", table, subject="id", time="t", cov=lc.Gaussian(), random="1 + t")
+    assert found.random_effects.shape == (n, 2)

@@ -103,7 +103,12 @@ def random_effects(estimate: Estimate, role: str) -> pd.DataFrame:
     index = panel.subject_labels
     if role != "random" and panel.clusters is not None:
         index = panel.clusters.rename(panel.roles.cluster)
-    by_response = effects.as_reported(estimate.effects[role].transpose(2, 0, 1))
+    try:
+        by_response = effects.as_reported(estimate.effects[role].transpose(2, 0, 1))
+    except ModelError:  # A search that failed may have stopped at a singular covariance.
+        if estimate.converged:
+            raise
+        by_response = np.full((panel.y.shape[1], len(index), len(effects.names)), np.nan)
     tables = {
         name: pd.DataFrame(values, index, effects.names)
         for name, values in zip(panel.response_names, by_response, strict=True)
