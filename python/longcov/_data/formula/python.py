@@ -252,5 +252,7 @@ def _is_simple(node: ast.Call) -> bool:
 
 
 def _unknown_function(name: str) -> str:
+    if name.startswith("SS"):  # R's self-starting curves, such as SSlogis.
+        return f"{name} is a nonlinear mean, but the mean must be linear in its coefficients."
     known = (x for x in FUNCTIONS if x != "lag" and not x.startswith((".", "np.", "contr.")))
     return unknown("function", name, sorted(known))
