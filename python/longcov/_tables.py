@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,24 @@ def text_index(labels: Sequence[str]) -> pd.Index:
     return pd.Index(_text_array(labels), copy=False)
 
 
+def name_index(names: Sequence[str]) -> pd.Index:
+    """Label coefficients or parameters.
+
+    Names without brackets follow from the formula and the structure, so their index is kept.
+    """
+    return text_index(names) if "[" in "".join(names) else _kept(tuple(names)).view()
+
+
+_kept = lru_cache(maxsize=64)(text_index)
+
+
 def with_notes(
     numbers: Floats, notes: Sequence[str], index: pd.Index, columns: pd.Index
 ) -> pd.DataFrame:
     """Return a table of numbers, and then one column of text."""
-    texts, places = _text_array(notes), np.arange(len(columns))
+    texts = _text_array(notes) if any(notes) else _kept(tuple(notes)).values.copy()
     if not (_IS_PANDAS_3 and isinstance(_TEXT, pd.StringDtype)):
         return pd.DataFrame(dict(zip(columns, [*numbers.T, texts], strict=True)), index)
+    places = np.arange(len(columns))
     blocks = [(numbers.T, places[:-1]), (texts, places[-1:])]
     return pd.api.internals.create_dataframe_from_blocks(blocks, index, columns.view())

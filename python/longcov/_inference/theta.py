@@ -13,7 +13,7 @@ from longcov._estimation.estimate import Estimate
 from longcov._inference.profile import profile_limits
 from longcov._likelihood.problem import Problem
 from longcov._options import confidence_level
-from longcov._tables import text_index, with_notes
+from longcov._tables import name_index, with_notes
 from longcov._types import Flags, Floats
 
 _COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "note"])
@@ -38,7 +38,7 @@ def theta_table(estimate: Estimate, method: str, level: float) -> pd.DataFrame:
     notes[estimate.at_kink], notes[estimate.unidentified] = "kink", "unidentified"
     notes[estimate.on_boundary], notes[~np.isnan(estimate.problem.held)] = "boundary", "fixed"
     numbers, names = theta_columns(estimate, method, level), estimate.problem.covariance.names
-    return with_notes(numbers, notes.tolist(), text_index(names), _COLUMNS)
+    return with_notes(numbers, notes.tolist(), name_index(names), _COLUMNS)
 
 
 def _irregular(estimate: Estimate) -> Flags:

@@ -12,7 +12,7 @@ from longcov._estimation.estimate import Estimate
 from longcov._inference import fitted_covariance, theta
 from longcov._inference.sampling import Samplings
 from longcov._inference.wald import coefficient_contrasts, product_index
-from longcov._tables import text_index
+from longcov._tables import name_index
 from longcov._types import Flags, Floats
 
 
@@ -31,7 +31,7 @@ class Estimates:
     def _coefficients(self) -> tuple[Floats, Flags, pd.Index]:
         """Each coefficient's contrast, whether it is not aliased, and its label."""
         panel, basis = self._problem.panel, self._problem.basis
-        labels = text_index(panel.column_names)
+        labels = name_index(panel.column_names)
         if len(panel.response_names) > 1:
             labels = product_index(["response", None], [panel.response_names, labels])
         return *coefficient_contrasts(basis), labels
@@ -40,7 +40,7 @@ class Estimates:
         panel = self._problem.panel
         values = np.where(self._problem.basis.kept[:, None], values, np.nan)
         if len(panel.response_names) == 1:
-            return pd.Series(values[:, 0], text_index(panel.column_names), copy=False)
+            return pd.Series(values[:, 0], name_index(panel.column_names), copy=False)
         return pd.DataFrame(values, panel.column_names, panel.response_names)
 
     def _like_params(self, flat: Any) -> Any:
@@ -66,7 +66,7 @@ class Estimates:
     @property
     def theta(self) -> pd.Series:
         """The covariance's parameters, the fixed ones too; NaN where unidentified."""
-        return pd.Series(theta.reported(self._estimate), text_index(self._problem.covariance.names))
+        return pd.Series(theta.reported(self._estimate), name_index(self._problem.covariance.names))
 
     def cov_params(self, ddf: str | None = None, vcov: str | None = None) -> pd.DataFrame:
         """Return the covariance matrix of `params`.

@@ -102,11 +102,10 @@ def learn_factor(
             replace(expression.unshadowed, power=expression.power), table, rows, limit
         )
     name = expression.text
-    factor = Factor(name, expression, memory, ([], []))
     if labels := _as_labels(name, raw):
-        factor, values = _labelled(factor, labels, limit)
+        factor, values = _labelled(expression, memory, labels, limit)
     else:
-        factor, values = _numeric(factor, raw, table, rows, limit)
+        factor, values = _numeric(expression, memory, raw, table, rows, limit)
     if (power := expression.power) and factor.levels is None:
         raise ModelError(
             f"In a formula, {power} crosses {name} with itself, which changes nothing. For a "
@@ -145,20 +144,16 @@ def _as_labels(name: str, raw: Any) -> Coded | None:
         raise _not_by_row(name, error) from error
 
 
-def _labelled(factor: Factor, given: Coded, limit: Limit) -> tuple[Factor, Floats]:
-    is_column = factor.expression.tree is None  # Its levels are those that occur.
-    name, found = factor.name, given if is_column or given.keeps_levels else given.used()
+def _labelled(
+    expression: Expression, memory: Memory, given: Coded, limit: Limit
+) -> tuple[Factor, Floats]:
+    is_column = expression.tree is None  # Its levels are those that occur.
+    name, found = expression.text, given if is_column or given.keeps_levels else given.used()
     limit.check_term(name, len(found.levels))
     limit.check(len(found.levels) - 1)
     labels = found.levels.tolist()
     names = [f"{name}[{each}]" for each in labels], [f"{name}[T.{each}]" for each in labels[1:]]
-    factor = replace(
-        factor,
-        names=names,
-        levels=found.levels,
-        has_labels=True,
-        spans_intercept=given.spans_intercept,
-    )
+    factor = Factor(name, expression, memory, names, found.levels, True, given.spans_intercept)
     if given.contrasts is None or len(labels) < 2:
         return factor, found.codes
     try:
@@ -185,22 +180,28 @@ def _coding(given: Any, levels: int) -> Contrasts:
 
 
 def _numeric(
-    factor: Factor, raw: Any, table: Mapping[str, Any], rows: int, limit: Limit
+    expression: Expression,
+    memory: Memory,
+    raw: Any,
+    table: Mapping[str, Any],
+    rows: int,
+    limit: Limit,
 ) -> tuple[Factor, Floats]:
-    values, names = _as_numbers(factor.name, raw, rows)
-    _require_rows(factor.name, values, rows)
-    limit.check_term(factor.name, len(names))
+    name = expression.text
+    values, names = _as_numbers(name, raw, rows)
+    _require_rows(name, values, rows)
+    limit.check_term(name, len(names))
     spans = getattr(getattr(raw, "__formulaic_metadata__", None), "spans_intercept", False)
-    factor = replace(factor, names=(names, names[1:]), spans_intercept=spans)
-    if names == [factor.name]:
+    factor = Factor(name, expression, memory, (names, names[1:]), spans_intercept=spans)
+    if names == [name]:
         is_flag = getattr(raw, "dtype", None) == np.dtype(bool) and 0 < values.sum() < rows
         return replace(factor, levels=pd.Index([False, True])) if is_flag else factor, values
     if not np.isfinite(values).all():
         return factor, values
     try:
-        first = {name: table[name][:2] for name in factor.expression.columns}
-        raw = factor.expression.evaluate(first, factor.memory, at_zero=True)
-        at_zero = _as_numbers(factor.name, raw, min(rows, 2))[0][:1]
+        first = {each: table[each][:2] for each in expression.columns}
+        raw = expression.evaluate(first, memory, at_zero=True)
+        at_zero = _as_numbers(name, raw, min(rows, 2))[0][:1]
     except ModelError:
         at_zero = np.full((1, len(names)), np.nan)
     centred = values - values.mean(axis=0)

@@ -6,7 +6,7 @@ import ast
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -67,15 +67,7 @@ class Terms:
 
 def bind_terms(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None = None) -> Terms:
     """Resolve a side's names to columns, and to names in `scope` or else the caller's."""
-    expressions = {}
-    for name, code in side.code.items():
-        if code is None:
-            expressions[name] = Expression(name)
-        else:
-            scope = callers_names() if scope is None else scope
-            expressions[name] = _bound(name, code, frame, scope)
-        expressions[name].power = side.powers.get(name)
-    terms = Terms(side.terms, expressions)
+    terms = _computed(side, frame, scope) if any(side.code.values()) else _of_columns(side)
     known = {*terms.outside, *terms.gaps}
     if len(absent := [x for x in terms.columns if x not in frame.columns and x not in known]) > 1:
         raise DataError(
@@ -86,6 +78,20 @@ def bind_terms(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None 
     for doubt in side.doubts:
         warn(f"In {side.text!r}, {doubt}")
     return terms
+
+
+@lru_cache(maxsize=256)
+def _of_columns(side: Side) -> Terms:
+    """A side that only names columns means the same in every table."""
+    return Terms(side.terms, {x: Expression(x, power=side.powers.get(x)) for x in side.code})
+
+
+def _computed(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None) -> Terms:
+    scope, expressions = callers_names() if scope is None else scope, {}
+    for name, code in side.code.items():
+        expressions[name] = Expression(name) if code is None else _bound(name, code, frame, scope)
+        expressions[name].power = side.powers.get(name)
+    return Terms(side.terms, expressions)
 
 
 def _bound(name: str, code: ast.expr, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Expression:
