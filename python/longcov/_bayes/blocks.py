@@ -69,7 +69,7 @@ class Subjects:
 
     def _patterns(self) -> list[Ints]:
         """The subjects of each pattern, in the order of `Blocks`."""
-        pattern_of = core.find_patterns(self.visit[:, None], self.starts)
+        pattern_of = core.find_patterns(self.visit[:, None], self.starts)[0]
         order = np.lexsort((pattern_of, -self.visit[self.starts[1:] - 1]))
         return np.split(order, np.flatnonzero(np.diff(pattern_of[order])) + 1)
 
