@@ -69,11 +69,13 @@ def test_a_misnamed_column_or_parameter_is_seen_though_its_structure_is_not_reac
     fit(cov=["cs", lc.AR1(variance=lc.LevelVariance("Sex"))])
 
 
-def test_groups_too_small_for_their_matrices_are_refused_before_a_search():
+def test_subjects_too_few_for_their_matrices_are_refused_before_a_search():
     row = np.arange(1200)
     table = pd.DataFrame({"Subject": row // 6, "age": row % 6, "site": row // 24})
     with pytest.raises(lc.DataError, match="1,200 rows cannot"):
         fit(table.assign(distance=np.sin(row**2)), cov="un", group="site")
+    with pytest.raises(lc.DataError, match="120 rows cannot"):
+        fit(pd.DataFrame({"Subject": 0, "age": row, "distance": np.sin(row**2)})[:120], cov="toep")
 
 
 def test_an_empty_visit_is_named_where_there_is_no_summary():

@@ -147,8 +147,7 @@ def _require_room(structure: Structure, panel: Panel, each: int) -> None:
 def require_enough_values(structure: Structure, panel: Panel, parameters: int, rows: int) -> None:
     """Refuse a long search for more parameters than the values can determine."""
     # An unstructured matrix needs as many subjects as visits: nearly two values for each parameter.
-    each = 1.5 if panel.groups is not None and parameters > 2 * _QUICK_TO_FAIL else 1
-    if parameters > max(rows * panel.y.shape[1] / each, _QUICK_TO_FAIL):
+    if parameters > max(rows * panel.y.shape[1] / 1.5, _QUICK_TO_FAIL):
         raise _too_many(structure, panel, parameters, f"{rows:,} rows cannot determine so many.")
 
 
