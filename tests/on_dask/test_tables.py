@@ -191,6 +191,7 @@ def test_a_variance_that_builds_up_needs_a_history(here):
         result.predict(new, interval="prediction")
 
 
+@pytest.mark.filterwarnings("ignore:.*Nobody has a usable row")
 def test_a_real_cluster_survives_the_death_of_a_worker(monkeypatch):
     table, shared = awkward(irregular=True), awkward()
     expected, total, rounds = fit(table, "sp(pow)", "y ~ arm + x"), remote.Workers._total, []
