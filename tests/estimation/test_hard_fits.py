@@ -246,7 +246,8 @@ def test_a_variance_that_the_mean_absorbs_gives_no_standard_error(seed, cov):
     assert result.converged
     assert set(result.theta_table().note) == {"", "unidentified"}
     assert result.pairwise("arm", by="t").se.isna().tolist() == [False, False, False, True]
-    plan = fit(table, [cov, "ar(1)"], formula)
+    with pytest.warns(UserWarning, match="was passed over"):
+        plan = fit(table, [cov, "ar(1)"], formula)
     assert plan.cov == lc.AR1()
     assert 0.7 < plan.pairwise("arm", at={"t": 4}).se.item() < 1.5
 
