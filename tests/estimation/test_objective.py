@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import longcov as lc
 from cases import drawn
-from longcov._estimation import starts
+from longcov._estimation import parameterisation, starts
 from longcov._estimation.maximise import maximise
 from longcov._estimation.objective import Objective
 
@@ -60,3 +60,22 @@ def test_the_curvature_at_the_maximum_is_the_gradients_differences(away):
     )
     spread = top.root @ top.root.T
     assert_allclose(spread @ (below - above) / 2e-5 @ spread, spread, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cov", "random"), [(lc.Unstructured(), None), (lc.CAR1(nugget=True), "1 + t")], ids=str
+)
+def test_a_recording_kept_from_another_table_holds_nothing_of_it(cov, random, monkeypatch):
+    table = drawn(cov)[0]
+    other = table.assign(y=table["y"] * 1e3 * (1 + table["t"]), t=3 * table["t"] + 7)
+    options = {"subject": "id", "time": "t", "cov": cov, "random": random}
+    monkeypatch.setattr(parameterisation, "_TEMPLATES", kept := {})
+    alone = lc.fit("y ~ x", other, **options)
+    kept.clear()
+    lc.fit("y ~ x", table, **options)
+    keys = list(kept)
+    after = lc.fit("y ~ x", other, **options)
+    assert keys
+    assert list(kept) == keys
+    assert after.llf == alone.llf
+    assert after.theta.equals(alone.theta)

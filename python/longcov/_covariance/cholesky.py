@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from longcov._covariance.domains import POSITIVE, REAL, Domain
 from longcov._covariance.parameters import JointTransform, Parameter
@@ -54,7 +55,9 @@ def cholesky_transform(deviations: Floats, later: Ints, earlier: Ints) -> JointT
     """
     fixed = (deviations, later, earlier)
     domains = [POSITIVE if same else REAL for same in later == earlier]
-    return JointTransform(domains, partial(_entries, *fixed), partial(_inner, *fixed), (0,))
+    return JointTransform(
+        domains, partial(_entries, *fixed), partial(_inner, *fixed), (0,), is_portable=True
+    )
 
 
 def _entries(deviations: Floats, later: Ints, earlier: Ints, inner: Traced) -> Traced:
@@ -69,8 +72,12 @@ def _entries(deviations: Floats, later: Ints, earlier: Ints, inner: Traced) -> T
 
 def _inner(deviations: Floats, later: Ints, earlier: Ints, entries: Floats) -> Floats:
     scaled = symmetric(entries / (deviations[later] * deviations[earlier]), later, earlier)
-    phi, innovations = regressions(scaled)
-    return (phi + np.diag(innovations))[later, earlier]
+    # As `regressions` would give them, from one factor: T is C⁻¹ with a unit diagonal.
+    factor = np.linalg.cholesky(scaled)
+    roots = factor.diagonal()
+    inner = -roots[:, None] * lapack.dtrtri(factor, lower=True)[0]
+    inner.flat[:: len(inner) + 1] = roots**2
+    return inner[later, earlier]
 
 
 def banded_transform(deviations: Floats, later: Ints, earlier: Ints) -> JointTransform:

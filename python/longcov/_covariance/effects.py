@@ -128,6 +128,7 @@ def lay_out_effects(
         separable=(0,) if len(names) == 1 else (),
         basis=maps,
         holding=partial(_holding, orthogonal),
+        is_portable=True,
     )
     block = triangle_parameters(name, names, orthogonal @ orthogonal.T, NON_NEGATIVE)
     effects = Effects(role, slice(first, first + len(block)), names, False, basis)

@@ -76,6 +76,9 @@ class JointTransform:
     holding: Callable[[int, float], JointTransform] | None = None
     #: How many parameters follow the block within its structure.
     followed_by: int = 0
+    #: Whether `forward` is a partial whose first argument holds all that it knows of the data, and
+    #: may be traced too. Its recording then serves any table.
+    is_portable: bool = False
 
 
 def linear_transform(

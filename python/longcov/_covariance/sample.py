@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from longcov._covariance.pairs import Pairs
 from longcov._covariance.visits import MAX_PARAMETERS, SUITED, require_few_visits
@@ -59,7 +61,9 @@ class Sample:
 
     @cached_property
     def variance(self) -> float:
-        return float(self.squares.mean()) or 1.0
+        return (
+            float(np.einsum("ij,ij->", self.residuals, self.residuals)) / self.residuals.size or 1.0
+        )
 
     @cached_property
     def visit_variances(self) -> Floats:
@@ -90,9 +94,9 @@ class Sample:
     @cached_property
     def correlation(self) -> float:
         """The correlation between neighbours."""
-        before, after = self.residuals[self._later_rows - 1], self.residuals[self._later_rows]
-        size = np.sqrt((before**2).sum() * (after**2).sum())
-        return float(np.clip((before * after).sum() / size, -0.9999, 0.9999)) if size else 0.0
+        before, after = (self.residuals[self._later_rows - x].ravel() for x in (1, 0))
+        size = math.sqrt((before @ before) * (after @ after))
+        return min(max(float(before @ after) / size, -0.9999), 0.9999) if size else 0.0
 
     @cached_property
     def gap(self) -> float:
@@ -102,36 +106,37 @@ class Sample:
     def rate(self, gaps: Floats | None = None) -> float:
         """The rate at which exp(−rate × gap) matches the neighbours' correlation on average."""
         gaps = self.neighbours.distance if gaps is None else gaps
-        if not len(gaps) or not gaps.mean() > 0:
+        if not (total := gaps.sum()) > 0:
             return 1.0
-        decay = -np.log(max(self.correlation, 0.1))
-        rate = decay / gaps.mean()
+        decay = -math.log(max(self.correlation, 0.1))
+        rate = decay * len(gaps) / total
         for _ in range(3):
-            rate *= decay / -np.log(np.exp(-rate * gaps).mean())
+            rate *= decay / -np.log(np.exp(-rate * gaps).sum() / len(gaps))
         return float(rate)
 
     @cached_property
     def visit_correlations(self) -> Floats:
         """A positive definite correlation between visits; for complete data, the sample's own."""
-        cells = (np.cumsum(~self.follows) - 1) * len(self.visits) + self.sites.visit
-        shape = (int((~self.follows).sum()), len(self.visits))
+        subject = (~self.follows).cumsum() - 1
+        shape = int(subject[-1]) + 1, len(self.visits)
+        cells = subject * shape[1] + self.sites.visit
         seen, wide = np.zeros(shape, dtype=bool), np.zeros((self.residuals.shape[1], *shape))
         seen.ravel()[cells] = True
         wide.reshape(len(wide), -1)[:, cells] = self.residuals.T
         wide /= np.sqrt(self.visit_variances)
-        del cells
-        products = np.mean([each.T @ each for each in wide], axis=0)
+        del subject, cells
+        products = (wide.transpose(0, 2, 1) @ wide).sum(axis=0) / len(wide)
         if seen.all():
             estimate, floor = products / len(seen), 1e-9
         else:
             # Three subjects' worth of the neighbours' correlation steadies pairs seldom seen.
             lags = np.abs(np.subtract.outer(*2 * [np.arange(shape[1])]))
-            squares = np.mean([(each**2).T @ seen for each in wide], axis=0) + 3
+            squares = np.square(wide, out=wide).sum(axis=0).T @ seen / len(wide) + 3
             estimate = (products + 3 * self.correlation**lags) / np.sqrt(squares * squares.T)
             floor = (1 - abs(self.correlation)) / 8
         np.fill_diagonal(estimate, 1)
-        values, vectors = np.linalg.eigh(estimate)
-        if values[0] >= floor:
+        if not lapack.dpotrf(estimate - floor * np.eye(len(estimate)))[1]:
             return estimate
+        values, vectors = np.linalg.eigh(estimate)
         estimate = (vectors * values.clip(max(floor, 1e-3))) @ vectors.T
         return estimate / np.sqrt(np.outer(np.diag(estimate), np.diag(estimate)))

@@ -89,16 +89,26 @@ def upper_factor(block: Floats) -> Floats:
 
 def data_factor(x: Floats, y: Floats) -> Floats:
     """Return the R of [X, Y], from which `basis_from_factor` works."""
-    gram = np.zeros((x.shape[1] + y.shape[1],) * 2)
+    factor = _by_cross_products(x, y)
+    return triangular_factor(_side_by_side(x, y)) if factor is None else factor
+
+
+def _by_cross_products(x: Floats, y: Floats) -> Floats | None:
+    """Cross-products square the condition number, so they serve only where that is small."""
+    width = x.shape[1]
+    gram = np.zeros((width + y.shape[1],) * 2)
     with np.errstate(all="ignore"):
-        for block in _side_by_side(x, y):
-            gram += block.T @ block
-        sizes = np.sqrt(np.diag(gram))
+        for rows in row_blocks(len(x)):
+            own, responses = x[rows], y[rows]
+            gram[:width, :width] += own.T @ own
+            gram[:width, width:] += own.T @ responses
+            gram[width:, width:] += responses.T @ responses
+        sizes = np.sqrt(gram.diagonal())
         scaled = gram / sizes / sizes[:, None]
-    # Cross-products square the condition number, so they serve only where that is small.
-    if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > _WELL_CONDITIONED:
-        return np.linalg.cholesky(scaled).T * sizes
-    return triangular_factor(_side_by_side(x, y))
+    factor, failed = lapack.dpotrf(scaled)
+    # The inverse's trace bounds the reciprocal of the least eigenvalue.
+    is_sound = not failed and np.square(_inverted(factor)).sum() * _WELL_CONDITIONED < 1
+    return factor * sizes if is_sound else None
 
 
 def _side_by_side(x: Floats, y: Floats) -> Iterator[Floats]:
@@ -107,7 +117,9 @@ def _side_by_side(x: Floats, y: Floats) -> Iterator[Floats]:
 
 def orthogonalise(x: Floats, y: Floats, response_names: list[str]) -> Basis:
     """Find the basis of `x`, and refuse a response that it leaves nothing of."""
-    return basis_from_factor(data_factor(x, y), len(x), response_names)
+    if (factor := _by_cross_products(x, y)) is None or len(x) <= x.shape[1]:
+        return basis_from_factor(triangular_factor(_side_by_side(x, y)), len(x), response_names)
+    return _basis(factor[: x.shape[1]], np.ones(x.shape[1], dtype=bool), len(x))
 
 
 def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> Basis:
@@ -132,13 +144,17 @@ def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> B
             )
     # A positive diagonal makes the basis the same however the factor was found.
     reduced = reduced[:rank] * np.sign(np.diag(reduced[:rank, kept]))[:, None]
+    return _basis(reduced, kept[:width], rows)
+
+
+def _basis(factor: Floats, kept: Flags, rows: int) -> Basis:
+    """Return the basis whose R of [X, Y] has these rows for the `kept` columns."""
     # Q'Q is the number of rows, which keeps the entries of Q near 1.
-    triangle = reduced[:, :width] / np.sqrt(rows)
-    inverse = np.zeros((width, rank))
-    if rank:
-        inverse[kept[:width]] = _inverted(triangle[:, kept[:width]])
-    least_squares = reduced[:, width:] / np.sqrt(rows)
-    return Basis(kept[:width], triangle, inverse, least_squares)
+    factor, inverse = factor / rows**0.5, np.zeros((len(kept), len(factor)))
+    triangle = factor[:, : len(kept)]
+    if len(factor):
+        inverse[kept] = _inverted(triangle[:, kept])
+    return Basis(kept, triangle, inverse, factor[:, len(kept) :])
 
 
 def independent_columns(matrix: Floats) -> tuple[Flags, Floats]:

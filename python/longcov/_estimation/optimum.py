@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -49,9 +50,9 @@ class Optimum(Position):
         steep = self.gradient * np.sign(self.point) > _UNBOUNDED_SLOPE
         return far & (steep if self.is_level else steep | self.moving)
 
-    @property
+    @cached_property
     def converged(self) -> bool:
-        return bool(self.is_level and np.isfinite(self.llf) and not self.runaway.any())
+        return bool(self.is_level and math.isfinite(self.llf) and not self.runaway.any())
 
     @property
     def is_interior(self) -> bool:

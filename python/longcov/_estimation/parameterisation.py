@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ from longcov._covariance.domains import Positive, by_domain
 from longcov._covariance.parameters import JointTransform
 from longcov._covariance.tracing import Traced
 from longcov._likelihood.problem import Problem
-from longcov._likelihood.recording import compile_formula
+from longcov._likelihood.recording import Template, compile_formula
 from longcov._types import Floats
+
+_MOST_TEMPLATES, _MOST_IN_TEMPLATE = 128, 250
+_TEMPLATES: dict[Any, Template] = {}
 
 
 class Parameterisation:
@@ -80,7 +83,33 @@ class Parameterisation:
     @cached_property
     def program(self) -> Any:
         """The core's program, from the coordinates and then the scale to the stored values."""
-        return compile_formula(self._stored, len(self.free) + 1)
+        size, forwards = len(self.free), [each.forward for _, each in self.transforms]
+        if size < len(self.held) or not all(each.is_portable for _, each in self.transforms):
+            return compile_formula(partial(self._stored, self._typical, forwards), size + 1)
+        # The data enter only as constants, so the recording depends on the structure alone.
+        partials: list[Any] = forwards
+        key: Any = (tuple(self.domains), self._multiplied.tobytes(), self._shifted.tobytes())
+        key += tuple(
+            (at.start, x.func, x.args[0].shape, *(each.tobytes() for each in x.args[1:]))
+            for (at, _), x in zip(self.transforms, partials, strict=True)
+        )
+        data = [self._typical, *(each.args[0] for each in partials)]
+
+        def formula(inputs: Traced) -> Traced:
+            ends = np.cumsum([size + 1, *(each.size for each in data)])
+            typical, *rest = (
+                inputs[np.arange(a, b).reshape(each.shape)]
+                for a, b, each in zip(ends, ends[1:], data, strict=False)
+            )
+            given = [partial(x.func, y, *x.args[1:]) for x, y in zip(partials, rest, strict=True)]
+            return self._stored(typical, given, inputs[: size + 1])
+
+        constants = np.concatenate([each.ravel() for each in data])
+        if (template := _TEMPLATES.get(key)) is None:
+            template = Template.of(formula, size + 1 + len(constants))
+            if len(_TEMPLATES) < _MOST_TEMPLATES and size <= _MOST_IN_TEMPLATE:
+                _TEMPLATES[key] = template
+        return template(constants)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "program"}
@@ -111,7 +140,7 @@ class Parameterisation:
                 row[at] = np.nan
         return inner
 
-    def _stored(self, inputs: Traced) -> Traced:
+    def _stored(self, typical: Traced, forwards: list[Any], inputs: Traced) -> Traced:
         held = np.flatnonzero(~np.isnan(self.held))
         with np.errstate(all="ignore"):
             inner = (
@@ -119,9 +148,9 @@ class Parameterisation:
             )
         for domain, at in self._by_domain.items():
             own = self.free[at]
-            inner = _put(inner, own, domain.from_free(inputs[at], self._typical[own]))
-        for block, transform in self.transforms:
-            inner = _put(inner, np.r_[block], transform.forward(inner[block]))
+            inner = _put(inner, own, domain.from_free(inputs[at], typical[own]))
+        for (block, _), forward in zip(self.transforms, forwards, strict=True):
+            inner = _put(inner, np.r_[block], forward(inner[block]))
         return _put(self._scaled(inner, inputs[-1]), held, self.held[held])
 
     def _scaled(self, stored: Traced, factor: Traced) -> Traced:

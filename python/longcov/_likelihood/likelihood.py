@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,12 @@ from longcov._types import Floats
 
 # One call to the core stays near a tenth of a second, so that Ctrl-C is heard.
 _COST_PER_CALL = 3e8
+
+
+@lru_cache(maxsize=64)
+def _unchanged(size: int) -> Any:
+    """The program whose coordinates are the stored values, and which ignores the scale."""
+    return compile_formula(lambda x: x[:-1], size + 1)
 
 
 class Likelihood:
@@ -62,7 +68,7 @@ class Likelihood:
     @cached_property
     def _of_stored(self) -> Any:
         limits = np.full(self.size, sys.float_info.max)
-        return self.objective(compile_formula(lambda x: x[:-1], self.size + 1), -limits, limits)
+        return self.objective(_unchanged(self.size), -limits, limits)
 
     def at(
         self, stored: Floats, *wanted: str, coefficients: Floats | None = None

@@ -9,6 +9,7 @@ import numpy as np
 
 from longcov._covariance.tracing import Recording, Symbol, Traced
 from longcov._likelihood.core import core
+from longcov._types import Floats
 
 _CODES = {name: code for code, name in enumerate(core.OPERATIONS)}
 
@@ -22,17 +23,33 @@ def new_recording(inputs: int) -> Recording:
 
 def to_program(recording: Recording, outputs: Any = None) -> Any:
     """Finish a program; by default its outputs are those that its tapes read."""
-    registers = np.zeros(recording.size)
-    registers[list(recording.constants.values())] = list(recording.constants)
-    nodes = np.array(recording.nodes, dtype=np.int32).reshape(-1, 4)
-    outputs = list(recording.outputs) if outputs is None else outputs
-    return core.Program(recording.inputs, registers, nodes, recording.calls, outputs)
+    return Template(recording, outputs)(np.empty(0))
 
 
 def compile_formula(formula: Callable[[Symbol], Traced], inputs: int) -> Any:
     """Return the program of a formula from one vector to another."""
-    recording = new_recording(inputs)
-    return to_program(recording, recording.registers(formula(recording.theta)))
+    return Template.of(formula, inputs)(np.empty(0))
+
+
+class Template:
+    """A finished recording, from which programs are made that hold its last inputs constant."""
+
+    def __init__(self, recording: Recording, outputs: Any = None) -> None:
+        self._inputs, self._calls = recording.inputs, recording.calls
+        self._registers = np.zeros(recording.size)
+        self._registers[list(recording.constants.values())] = list(recording.constants)
+        self._nodes = np.array(recording.nodes, dtype=np.int32).reshape(-1, 4)
+        self._outputs = list(recording.outputs) if outputs is None else outputs
+
+    @classmethod
+    def of(cls, formula: Callable[[Symbol], Traced], inputs: int) -> Template:
+        recording = new_recording(inputs)
+        return cls(recording, recording.registers(formula(recording.theta)))
+
+    def __call__(self, constants: Floats) -> Any:
+        inputs, registers = self._inputs - len(constants), self._registers.copy()
+        registers[inputs : self._inputs] = constants
+        return core.Program(inputs, registers, self._nodes, self._calls, self._outputs)
 
 
 def place_matrix(recording: Recording, entries: Traced) -> int:
@@ -99,9 +116,12 @@ class _Tape:
             return self.add(kind, len(self.leaves[kind]) - 1)
         if not value.shape:
             return self.add("input", self.recording.output(value.registers))
-        places = np.zeros(self.recording.size, dtype=np.int32)
-        places[value.registers] = 1
-        used = np.flatnonzero(places)
-        places[used] = [self.recording.output(each) for each in used.tolist()]
-        self.leaves["gather"].append(places[value.registers])
+        places = value.registers
+        if places.max() >= self.recording.inputs:  # The inputs are the first outputs already.
+            places = np.zeros(self.recording.size, dtype=np.int32)
+            places[value.registers] = 1
+            used = np.flatnonzero(places)
+            places[used] = [self.recording.output(each) for each in used.tolist()]
+            places = places[value.registers]
+        self.leaves["gather"].append(places)
         return self.add("gather", len(self.leaves["gather"]) - 1)
