@@ -33,10 +33,10 @@ def many_responses() -> Iterator[Comparison]:
     fit, names = lc.fit("minutes ~ section", table, **options), [f"y{j}" for j in range(5000)]
     table = table.join(pd.DataFrame({name: fit.simulate(j) for j, name in enumerate(names)}))
     ours = partial(lc.fit_many, "~ section", table, responses=names, **options)
-    llf, seconds = nlme.timed(race().assign(minutes=table[names[-1]]), NLME_RACE)
+    llf, theirs, seconds = nlme.in_turns(race().assign(minutes=table[names[-1]]), NLME_RACE, ours)
     require_same("The last response", ours()["llf"].iloc[-1], llf, 1e-3)
     work = "One of 5,000 responses on the race's design, `CAR1`"
-    yield Comparison(work, "nlme's fit", median_time(ours, 3) / 5000, seconds)
+    yield Comparison(work, "nlme's fit", seconds / 5000, theirs)
 
 
 def hard_responses() -> Iterator[Comparison]:
@@ -59,14 +59,14 @@ def hard_responses() -> Iterator[Comparison]:
         y = np.where(rng.random(len(y)) < share, np.nan, y).reshape(1000, -1)
         tables[work] = table.join(pd.DataFrame(y.T, columns=names))
     one = tables["random slopes, 3% missing"][["id", "t", "y999"]].dropna()
-    llf, seconds = nlme.timed(one, "lme(y999 ~ t, d, ~ t | id)")
-    require_same("Random slopes", lc.fit("y999 ~ t", one, **ROLES, **slopes).llf, llf, 1e-3)
     for work, (model, _, _) in cases.items():
         ours = partial(lc.fit_many, "~ t", tables[work], responses=names, **ROLES, **model)
+        llf, theirs, seconds = nlme.in_turns(one, "lme(y999 ~ t, d, ~ t | id)", ours)
+        require_same("Random slopes", lc.fit("y999 ~ t", one, **ROLES, **slopes).llf, llf, 1e-3)
         alone = lc.fit("y999 ~ t", tables[work], **ROLES, **model)
         require_same(work, ours()["llf"].iloc[-1], alone.llf, 1e-5)
         work = f"One of 1,000 responses on 60 × 5: {work}"
-        yield Comparison(work, "nlme's fit of the slopes", median_time(ours, 2) / 1000, seconds)
+        yield Comparison(work, "nlme's fit of the slopes", seconds / 1000, theirs)
 
 
 def jump_to_reference(table: pd.DataFrame, events: pd.DataFrame) -> lc.Imputation:
@@ -82,10 +82,10 @@ def trials() -> Iterator[Comparison]:
     if fev is None:
         print("Skipped the trials, whose data may not ship: see the folder ../shared.\n")
         return
-    fit, (llf, seconds) = lc.fit(FEV, fev, **TRIAL), nlme.timed(fev, NLME_FEV)
+    fit = lc.fit(FEV, fev, **TRIAL)
+    llf, seconds, ours = nlme.in_turns(fev, NLME_FEV, partial(lc.bootstrap, fit, 1000, seed=0))
     require_same("fev", fit.llf, llf, 1e-3)
-    ours = median_time(partial(lc.bootstrap, fit, 1000, seed=0), 3) / 1000
-    yield Comparison("One of 1,000 bootstrap refits of fev", "nlme's fit", ours, seconds)
+    yield Comparison("One of 1,000 bootstrap refits of fev", "nlme's fit", ours / 1000, seconds)
 
     def analysis(tables: list[pd.DataFrame]) -> float:
         return jump_to_reference(*tables).ancova(ANCOVA)["se"].iloc[-1]
@@ -109,14 +109,13 @@ def simulated_trials() -> Iterator[Comparison]:
     table = table[rng.random(200)[table["id"]] < RETENTION[table["visit"]]]
     table = lc.simulate(data=table.reset_index(drop=True), theta=theta, seed=rng, **model)
     call = "mmrm(y ~ 0 + visit + visit:arm + us(visit | id), d)"
-    llf, seconds = mmrm.timed(
-        table.assign(id=table.id.map("s{}".format), visit=table.visit.map("v{}".format)), call
-    )
-    require_same("A simulated trial", lc.fit(data=table, **model).llf, llf, 1e-3)
     options = {"test": "C(visit)[3]:arm", "n": 100, "retention": RETENTION, "seed": 0}
     ours = partial(lc.power, data=plan, theta=theta, **model, **options, simulations=10_000)
+    labelled = table.assign(id=table.id.map("s{}".format), visit=table.visit.map("v{}".format))
+    llf, theirs, seconds = mmrm.in_turns(labelled, call, ours)
+    require_same("A simulated trial", lc.fit(data=table, **model).llf, llf, 1e-3)
     work = "One of 10,000 simulated trials: drawn, fitted and tested"
-    yield Comparison(work, "mmrm's fit", median_time(ours) / 10_000, seconds)
+    yield Comparison(work, "mmrm's fit", seconds / 10_000, theirs)
 
 
 if __name__ == "__main__":

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from types import ModuleType
 
 import pandas as pd
 
 import longcov as lc
-from harness import Comparison, digits, has, median_time, median_times, report, require_same
+from harness import Comparison, digits, has, median_times, report, require_same
 from peers import gp_boost, mmrm, nlme
 from workloads import (
     BCVA,
@@ -48,9 +47,9 @@ def against(
     peer: ModuleType, work: str, call: str, formula: str, table: pd.DataFrame, **options: object
 ) -> Comparison:
     ours = partial(whole, formula, table, **options)
-    llf, seconds = peer.timed(table, call)
+    llf, theirs, seconds = peer.in_turns(table, call, ours)
     require_same(work, ours(), llf, 1e-3 if peer is nlme else 1e-2)  # mmrm stops sooner.
-    return Comparison(work, peer.NAME, median_time(ours, 2), seconds)
+    return Comparison(work, peer.NAME, seconds, theirs)
 
 
 def synthetic() -> Iterator[Comparison]:
@@ -87,9 +86,9 @@ def small() -> Iterator[Comparison]:
     if has(nlme):
         options = RACE | {"cov": lc.CAR1()}
         yield against(nlme, "The race, `CAR1`", NLME_RACE, "minutes ~ section", race(), **options)
-        yield (alone := against(nlme, "fev, `Unstructured`", NLME_FEV, FEV, fev, **TRIAL))
-        work, ours = "fev, with Kenward-Roger differences", partial(differences_by_visit, fev)
-        yield replace(alone, work=work, against="nlme's fit alone", ours=median_time(ours, 2))
+        yield against(nlme, "fev, `Unstructured`", NLME_FEV, FEV, fev, **TRIAL)
+        _, theirs, ours = nlme.in_turns(fev, NLME_FEV, partial(differences_by_visit, fev))
+        yield Comparison("fev, with Kenward-Roger differences", "nlme's fit alone", ours, theirs)
     if has(mmrm):
         bcva = bcva.assign(USUBJID=bcva["USUBJID"].map("PT{}".format))  # mmrm needs labels.
         call = "mmrm({} + us(AVISIT | USUBJID), d{})".format

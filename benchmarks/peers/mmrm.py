@@ -5,4 +5,4 @@ from functools import partial
 from peers import r
 
 NAME, INSTALL = "mmrm", "micromamba install -c conda-forge r-mmrm"
-available, timed = partial(r.has_package, NAME), partial(r.timed, NAME)
+available, in_turns = partial(r.has_package, NAME), partial(r.in_turns, NAME)

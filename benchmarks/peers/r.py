@@ -5,20 +5,29 @@ from __future__ import annotations
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
 
-# At least three runs and three seconds, but a fit that takes a minute runs once.
-_TIMED = """
-times <- c()
-while (sum(times) < 3 || (length(times) < 3 && times[1] < 60)) {{
-  start <- Sys.time()
-  fit <- {call}
-  errors <- sqrt(diag(vcov(fit)))
-  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+from harness import median_time
+
+# A turn for each line of input: fits for a tenth of a second, then the answer and the median time.
+_TURNS = """
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) {{
+  times <- c()
+  while (sum(times) < 0.1) {{
+    start <- Sys.time()
+    fit <- {call}
+    errors <- sqrt(diag(vcov(fit)))
+    times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+  }}
+  cat(sprintf("%.12g", c(logLik(fit), median(times))), "\\n")
+  flush(stdout())
 }}
-cat(sprintf("%.12g", c(logLik(fit), median(times))))
 """
 
 
@@ -29,17 +38,40 @@ def has_package(name: str) -> bool:
     )
 
 
-def run(package: str, table: pd.DataFrame, code: str) -> list[float]:
-    """Run code with the table as `d`, and return the numbers that it prints."""
+@contextmanager
+def _command(package: str, table: pd.DataFrame, code: str) -> Iterator[list[str | Path]]:
     start = f"suppressMessages(library({package}))\n"
     start += "d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)\n"
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "data.csv"), Path(folder, "fit.R")
         table.to_csv(data, index=False)
         script.write_text(start + code)
-        return list(map(float, subprocess.check_output(["Rscript", script, data]).split()))
+        yield ["Rscript", script, data]
 
 
-def timed(package: str, table: pd.DataFrame, call: str) -> list[float]:
-    """Return a fit's log-likelihood, and the median of its seconds."""
-    return run(package, table, _TIMED.format(call=call))
+def run(package: str, table: pd.DataFrame, code: str) -> list[float]:
+    """Run code with the table as `d`, and return the numbers that it prints."""
+    with _command(package, table, code) as command:
+        return list(map(float, subprocess.check_output(command).split()))
+
+
+def in_turns(
+    package: str, table: pd.DataFrame, call: str, *ours: Callable[[], object]
+) -> list[float]:
+    """Return R's log-likelihood, then the median seconds of its fit and of each of `ours`.
+
+    They take turns, so that a slow spell of the machine touches all alike: at least three, and
+    enough to fill three seconds of R's. A fit that takes a minute has one.
+    """
+    turns: list[list[float]] = []
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        _command(package, table, _TURNS.format(call=call)) as command,
+        subprocess.Popen(command, **pipes) as r,
+    ):
+        while sum(max(x[0], 0.1) for x in turns) < 3 or (len(turns) < 3 and turns[0][0] < 60):
+            print(file=r.stdin, flush=True)
+            llf, seconds = map(float, r.stdout.readline().split())
+            budget = min(max(seconds, 0.1), 1)
+            turns.append([seconds, *(median_time(each, budget, 1) for each in ours)])
+    return [llf, *map(median, zip(*turns, strict=True))]
