@@ -117,8 +117,10 @@ class TimeAxis:
             return pd.MultiIndex.from_arrays(known.T).get_indexer(
                 pd.MultiIndex.from_arrays(positions.T)
             )
-        places = np.searchsorted(known[:, 0], positions[:, 0]).clip(max=len(known) - 1)
-        return np.where(known[places, 0] == positions[:, 0], places, -1)
+        visits, time = known[:, 0], positions[:, 0]
+        places = visits[:-1].searchsorted(time)
+        places[visits.take(places) != time] = -1
+        return places
 
     def positions_of(self, columns: Sequence[Variable]) -> Floats:
         """Place new times on this axis: (rows, coordinates), NaN where missing."""
