@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 # Work that ends within this many seconds draws no bar.
 _DELAY = 0.2
+# In multiplications.
+_WAKES_THREADS, _REPAYS_THREADS = 2e5, 1e9
 
 
 @functools.cache
@@ -21,13 +23,17 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def serial_blas() -> contextlib.AbstractContextManager[Any]:
+def serial_blas(rows: int = 0, columns: int = 0) -> contextlib.AbstractContextManager[Any]:
     """Limit BLAS to one thread inside the block, if no other Python thread could notice.
+
+    Given the size of the block's matrix, only if its products would wake the threads in vain.
 
     Once woken, even by a tiny solve, OpenBLAS's threads spin for a tenth of a second on the cores
     that the likelihood needs. A fit then takes up to 60% longer. But the setting is the whole
     process's, and a thread that saved it meanwhile would restore our limit for good.
     """
+    if rows and not _WAKES_THREADS < rows * columns**2 < _REPAYS_THREADS:
+        return contextlib.nullcontext()
     # A notebook's own threads are daemons, and do no algebra.
     if [each for each in threading.enumerate() if not each.daemon] != [threading.current_thread()]:
         return contextlib.nullcontext()

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from longcov._errors import DataError
+from longcov._process import serial_blas
 from longcov._types import Flags, Floats
 
 # A column is aliased if what is left of it, after the earlier ones, is rounding error. An exact
@@ -97,7 +98,7 @@ def _by_cross_products(x: Floats, y: Floats) -> Floats | None:
     """Cross-products square the condition number, so they serve only where that is small."""
     width = x.shape[1]
     gram = np.zeros((width + y.shape[1],) * 2)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), serial_blas(len(x), len(gram)):
         for rows in row_blocks(len(x)):
             own, responses = x[rows], y[rows]
             gram[:width, :width] += own.T @ own
