@@ -55,15 +55,14 @@ class Sample:
         require_few_visits(self.sites.axis, self.model, SUITED)
         return self.sites.axis.visits
 
-    @cached_property
+    @property
     def squares(self) -> Floats:
         return np.einsum("ij,ij->i", self.residuals, self.residuals) / self.residuals.shape[1]
 
     @cached_property
     def variance(self) -> float:
-        return (
-            float(np.einsum("ij,ij->", self.residuals, self.residuals)) / self.residuals.size or 1.0
-        )
+        total = np.einsum("ij,ij->", self.residuals, self.residuals)
+        return float(total) / self.residuals.size or 1.0
 
     @cached_property
     def visit_variances(self) -> Floats:
@@ -117,14 +116,16 @@ class Sample:
     @cached_property
     def visit_correlations(self) -> Floats:
         """A positive definite correlation between visits; for complete data, the sample's own."""
-        subject = (~self.follows).cumsum() - 1
-        shape = int(subject[-1]) + 1, len(self.visits)
-        cells = subject * shape[1] + self.sites.visit
+        deviations, cells = np.sqrt(self.visit_variances), (~self.follows).cumsum()
+        shape = int(cells[-1]), len(deviations)
+        cells *= shape[1]  # In place, since this is the peak of a large fit's memory.
+        cells += self.sites.visit
+        cells -= shape[1]
         seen, wide = np.zeros(shape, dtype=bool), np.zeros((self.residuals.shape[1], *shape))
         seen.ravel()[cells] = True
         wide.reshape(len(wide), -1)[:, cells] = self.residuals.T
-        wide /= np.sqrt(self.visit_variances)
-        del subject, cells
+        wide /= deviations
+        del cells
         products = (wide.transpose(0, 2, 1) @ wide).sum(axis=0) / len(wide)
         if seen.all():
             estimate, floor = products / len(seen), 1e-9
