@@ -70,7 +70,12 @@ def whitening() -> Iterator[Comparison]:
     model = lc.Model(FORMULA, table, **ROLES, cov=lc.CAR1())
     fit, x = model.fit(), columns(table)[:, :-1].copy()
     white = fit.whiten(x)
-    require_same("Whitening", np.abs(white.T @ white @ fit.cov_params() - np.eye(5)).max(), 0, 1e-8)
+    require_same(
+        "Whitening",
+        np.abs(white.T @ white @ fit.cov_params().to_numpy() - np.eye(5)).max(),
+        0,
+        1e-8,
+    )
     times = median_times(partial(fit.whiten, x), partial(model.loglik, fit.theta.to_numpy()))
     yield Comparison("Whitening the design, `CAR1`, 5,000 × 20 irregular", "our value", *times)
 
