@@ -101,7 +101,7 @@ def simulate(
     covariance, stored = given_covariance(structure, panel, panel.y, theta)
     drawn = np.full((len(table), len(names)), np.nan)
     errors = Factor(Layouts.of(covariance, panel), stored).draw(rng, mean)
-    drawn[np.flatnonzero(panel.used)[panel.order]] = mean + errors
+    drawn[panel.table_rows] = mean + errors
     table[names] = drawn
     return table
 

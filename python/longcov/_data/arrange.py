@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.levels import code_levels
-from longcov._data.panel import Panel
+from longcov._data.panel import Panel, run_starts
 from longcov._data.sites import Sites
 from longcov._data.table import refuse_rows
 from longcov._data.variable import Variable
@@ -23,7 +23,7 @@ _SHORT = 20
 def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
     """Finish a panel whose rows are in the caller's order. Its `x` is sorted in place."""
     # A subject's rows mostly lie together, so only the first of each run is looked up.
-    starts = _starts([each.values for each in identifiers])
+    starts = run_starts(*(each.values for each in identifiers))
     codes, subjects = number_in_order(identifiers[-1][starts[:-1]])
     clusters, cluster_of = None, None
     if len(identifiers) > 1:
@@ -76,15 +76,6 @@ def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
 def _detached(values: Any) -> Any:
     """Numbers may still be the caller's own, which the caller may edit."""
     return values.copy() if isinstance(values, np.ndarray) and values.base is not None else values
-
-
-def _starts(identifiers: list[Any]) -> Ints:
-    """Where each run of rows with the same IDs starts, and where the last one ends."""
-    is_edge = np.zeros(len(identifiers[0]) + 1, dtype=bool)
-    is_edge[0] = is_edge[-1] = True
-    for ids in identifiers:
-        is_edge[1:-1] |= ids[1:] != ids[:-1]
-    return is_edge.nonzero()[0]
 
 
 def number_in_order(given: Variable) -> tuple[Ints, pd.Index]:

@@ -115,6 +115,11 @@ class Panel:
         return np.arange(self.n_rows) if self.permutation is None else self.permutation
 
     @property
+    def table_rows(self) -> Ints:
+        """Each row's place among all the caller's rows."""
+        return np.flatnonzero(self.used)[self.order]
+
+    @property
     def log_weights(self) -> float:
         """The sum of the weights' logarithms."""
         return 0.0 if self.weights is None else float(np.log(self.weights).sum())
@@ -333,6 +338,15 @@ def lower_triangles(firsts: Ints, sizes: Ints) -> tuple[Ints, Ints]:
     rows, own_first = runs(firsts, sizes), np.repeat(firsts, sizes)
     counts = rows - own_first + 1
     return np.repeat(rows, counts), runs(own_first, counts)
+
+
+def run_starts(*columns: Any) -> Ints:
+    """Return where each run of equal rows starts, and where the last one ends."""
+    is_edge = np.zeros(len(columns[0]) + 1, dtype=bool)
+    is_edge[0] = is_edge[-1] = True
+    for each in columns:
+        is_edge[1:-1] |= each[1:] != each[:-1]
+    return is_edge.nonzero()[0]
 
 
 def runs(firsts: Ints, sizes: Ints) -> Ints:

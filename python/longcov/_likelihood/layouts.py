@@ -21,7 +21,13 @@ import numpy as np
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.pairs import Pairs, Steps
 from longcov._covariance.tracing import Recording, Traced
-from longcov._data.panel import MAX_DENSE_ROWS, Panel, lower_triangles, require_dense_size
+from longcov._data.panel import (
+    MAX_DENSE_ROWS,
+    Panel,
+    lower_triangles,
+    require_dense_size,
+    run_starts,
+)
 from longcov._data.sites import Sites
 from longcov._likelihood.chain import Chain, state_order
 from longcov._likelihood.core import core
@@ -97,7 +103,7 @@ class Layouts:
     ) -> tuple[Layouts, Ints]:
         """Lay out rows that are in any order; also return where each of the layouts' rows was."""
         order = np.lexsort((*sites.positions.T[::-1], subject, sites.group))
-        starts = np.flatnonzero(np.diff(subject[order], prepend=-1, append=-1))
+        starts = run_starts(subject[order])
         clusters = np.unique(cluster[order[starts[:-1]]], return_inverse=True)[1]
         return cls(covariance, sites.take(order).updated({}), starts, clusters), order
 
@@ -176,8 +182,7 @@ def at_unit_weight(covariance: Covariance, sites: Sites) -> Sites:
 
 def _runs(numbers: Ints) -> Iterator[slice]:
     """Cut wherever the number changes."""
-    cuts = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(numbers)]
-    return itertools.starmap(slice, itertools.pairwise(cuts))
+    return itertools.starmap(slice, itertools.pairwise(run_starts(numbers).tolist()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,9 +125,7 @@ class Batching:
 
     def _rows(self, labels: list[Any], panel: Panel) -> Floats:
         """The responses in the panel's order, less any offset."""
-        block = np.array([self._values[x] for x in labels])[
-            :, np.flatnonzero(panel.used)[panel.order]
-        ]
+        block = np.array([self._values[x] for x in labels])[:, panel.table_rows]
         return block if panel.offset is None else block - panel.offset
 
     def _refit(

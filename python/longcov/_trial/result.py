@@ -10,7 +10,7 @@ import pandas as pd
 
 from longcov._data.times import format_label
 from longcov._errors import ModelError, unknown
-from longcov._inference.wald import T_COLUMNS, Question, product_index
+from longcov._inference.wald import T_COLUMNS, Question, product_index, t_table
 from longcov._options import confidence_level, finite_number
 from longcov._report import Report, Summarised
 from longcov._results.fit import Fit
@@ -174,7 +174,7 @@ class Imputation(Summarised):
         return result
 
     def _labelled(self, table: Any, index: pd.Index, **attrs: Any) -> pd.DataFrame:
-        result = pd.DataFrame(table, index, T_COLUMNS)
+        result = t_table(table, index)
         result.attrs = attrs | {"standard_error": self.standard_error}
         return result
 

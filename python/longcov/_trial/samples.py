@@ -153,7 +153,7 @@ class Sampler:
         yield from self._tried
         for estimate, filler in self._models:
             panel, visits = estimate.problem.panel, filler.y.shape[1]
-            in_fit = np.flatnonzero(panel.used)[panel.order[panel.starts[:-1]]] // visits
+            in_fit = panel.table_rows[panel.starts[:-1]] // visits
             work = Refitting(
                 Refitter(estimate, self._threads, self._executor), self._resampling, in_fit
             )

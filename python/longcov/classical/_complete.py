@@ -126,7 +126,7 @@ def complete_subjects(
     panel, explicit = whole, _with_intercept(whole, formula)
     if len(rows) < whole.n_rows or explicit != formula:
         # Levels, centres and knots must come from the subjects who remain.
-        kept = frame.iloc[np.flatnonzero(whole.used)[whole.order[rows]]]
+        kept = frame.iloc[whole.table_rows[rows]]
         panel = prepare(explicit, kept, roles)
         panel = replace(
             panel,

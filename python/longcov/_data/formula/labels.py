@@ -18,6 +18,7 @@ from formulaic.transforms.contrasts import PolyContrasts
 from longcov._data.formula.guards import as_array, counted, require_short
 from longcov._data.formula.state import LEVELS, State, stateful
 from longcov._data.levels import code_levels, match_levels
+from longcov._data.variable import Variable, recoded
 from longcov._errors import first_few
 from longcov._types import Ints
 
@@ -46,15 +47,12 @@ class Coded:
 
     def recoded(self, places: Any, levels: Any) -> Coded:
         """Return it with each level moved to its place among other levels."""
-        codes = np.append(np.asarray(places, dtype=int), -1)[self.codes]
-        return Coded(codes, pd.Index(levels, tupleize_cols=False))
+        return Coded(recoded(self.codes, places), pd.Index(levels, tupleize_cols=False))
 
     def used(self) -> Coded:
         """Return it as a plain factor, without the levels that no row has."""
-        used = np.bincount(self.codes.astype(np.intp) + 1, None, len(self.levels) + 1)[1:] > 0
-        if used.all():
-            return Coded(self.codes, self.levels)
-        return self.recoded(np.cumsum(used) - 1, self.levels[used])
+        used = Variable(None, self.codes, self.levels).used()
+        return Coded(used.values, used.levels)
 
     def among(self, levels: pd.Index, name: str = "the factor", strict: bool = True) -> Coded:
         """Return it with a fit's levels. Any other is refused, or else is missing."""
