@@ -72,10 +72,8 @@ def simulate(
     ...             theta={"sigma2": 4, "rho": 0.9}, beta=[10, 0.5], seed=1).shape
     (4, 3)
     """
-    table, given = (
-        as_frame(data).copy(),
-        (subject, time, group, weights, random, cluster, cluster_random),
-    )
+    table = as_frame(data).copy()
+    given = (subject, time, group, weights, random, cluster, cluster_random)
     formula, cov, roles = settled(formula, [table], cov, *given)
     structure, rng, left = as_structure(cov), generator(seed), read_formula(formula).responses
     if any(left.code.values()) or any(len(term.product) > 1 for term in left.terms):

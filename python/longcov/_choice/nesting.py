@@ -127,10 +127,8 @@ def _at_boundary(
 
 def _is_kept(small: Estimate, k: int, large: Problem, j: int, stored: Floats) -> bool:
     """Whether the small model's parameter k has kept its value as the large one's j."""
-    before, after = (
-        small.problem.covariance.report(small.stored)[k],
-        large.covariance.report(stored)[j],
-    )
+    before = small.problem.covariance.report(small.stored)[k]
+    after = large.covariance.report(stored)[j]
     return bool(small.on_boundary[k] or np.isclose(after, before, 0.01, 0))
 
 

@@ -46,19 +46,15 @@ def _dunnett_tail(correlation: Floats, df: Floats, side: int) -> Callable[[Float
 
     k, (values, vectors) = len(correlation), np.linalg.eigh(correlation)
     # The net is most even in its first coordinates, so those get the largest axes.
-    axes, net, each = (
-        (vectors * np.sqrt(values.clip(0)))[:, ::-1].T,
-        qmc.Sobol(k, scramble=False),
-        [],
-    )
+    axes = (vectors * np.sqrt(values.clip(0)))[:, ::-1].T
+    net = qmc.Sobol(k, scramble=False)
+    each = []
     for _ in range(_DIRECTIONS // _AT_ONCE):
         u = special.ndtri(net.random(_AT_ONCE) + 0.499 / _DIRECTIONS)
         reach = u @ axes / np.linalg.norm(u, axis=1)[:, None]
         each += [reach.max(axis=1), -reach.min(axis=1)] if side else [np.abs(reach).max(axis=1)]
-    largest, df = (
-        np.sort(np.concatenate(each)).reshape(_BINS, -1).mean(axis=1),
-        np.minimum(df, MOST_DF)[:, None],
-    )
+    largest = np.sort(np.concatenate(each)).reshape(_BINS, -1).mean(axis=1)
+    df = np.minimum(df, MOST_DF)[:, None]
 
     def tail(t: Floats) -> Floats:
         beyond = special.fdtrc(k, df, (t[:, None] / largest) ** 2 / k)

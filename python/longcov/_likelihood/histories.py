@@ -85,9 +85,8 @@ class Histories:
         found, covariance = self._condition(stored, new, subject), self.covariance
         if len(rows := np.flatnonzero(found[:, -1] < 0)):
             own = Blocks(covariance, new, rows[:, None])
-            found[rows[found[rows, -1] < -100 * _ROUNDING * own(stored)[own.pattern_of, 0, 0]]] = (
-                np.nan
-            )
+            variances = own(stored)[own.pattern_of, 0, 0]
+            found[rows[found[rows, -1] < -100 * _ROUNDING * variances]] = np.nan
         if of_mean:
             fresh, nugget = _fresh_errors(covariance, stored, new)
             if fresh.any() if covariance.structure.nugget else not fresh.all():
@@ -162,9 +161,8 @@ class Histories:
         memory, first = self.covariance.structure.memory, self.starts[subject]
         low, high = self._around(place, place + (new is None), memory)
         low, high = np.maximum(low, first), np.minimum(high, self.starts[subject + 1])
-        high = np.where(
-            self.observed[first], high, place
-        )  # Later rows may then be left as they are.
+        # If nothing was observed, later rows may be left as they are.
+        high = np.where(self.observed[first], high, place)
         sizes = high - low + (-1 if new is None else 1)
         each = values.shape[1] ** 2 + 2 * (2 * memory + 1) * (memory + 6) ** 2
         for at in np.array_split(

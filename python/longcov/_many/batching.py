@@ -86,10 +86,8 @@ class Batching:
         roles: Roles,
         refitting: Callable[..., Refitter],
     ) -> None:
-        self._work, self._refitting = (
-            work,
-            partial(refitting, is_light=work.tabulator.takes_batches),
-        )
+        self._work = work
+        self._refitting = partial(refitting, is_light=work.tabulator.takes_batches)
         self.order, self.jobs, self.on_threads = list[Any](), list[Job](), 0
         self._values = {label: y for label, y in values.items() if not isinstance(y, str)}
         self._done({x: work.tabulator.one(y) for x, y in values.items() if isinstance(y, str)})

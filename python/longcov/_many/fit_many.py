@@ -92,10 +92,8 @@ def fit_many(
     UserWarning
         If a fit that converged has a caution, which is then its message.
     """
-    tables, given = (
-        _data_sets(data, by),
-        (subject, time, group, weights, random, cluster, cluster_random),
-    )
+    tables = _data_sets(data, by)
+    given = (subject, time, group, weights, random, cluster, cluster_random)
     formula, cov, roles = settled(
         formula, [data] if tables is None else [*tables.values()], cov, *given
     )

@@ -107,12 +107,10 @@ class Refitter:
         is_light: bool = True,
         has_gaps: bool = False,
     ) -> None:
-        self.first, self.threads, self.executor, self.optimizer = (
-            first,
-            threads,
-            executor,
-            optimizer,
-        )
+        self.first = first
+        self.threads = threads
+        self.executor = executor
+        self.optimizer = optimizer
         problem = first.problem
         # The bound structure keeps what the data settled, such as LEAR's distances.
         self.options = replace(problem.options, structure=problem.covariance.structure, threads=1)
@@ -177,24 +175,17 @@ class Refitter:
     def _search(self) -> tuple[Any, ...]:
         """Where and how the core searches: see cpp/estimation/refits.hpp."""
         first, own, objective = self.first, self.first.parameterisation, self._objective
-        scan, usual = (
-            starts.scan(objective),
-            starts.default_starts(objective, not first.is_interior),
-        )
+        scan = starts.scan(objective)
+        usual = starts.default_starts(objective, not first.is_interior)
         # From a boundary or a plateau a search may not move, so it starts where a fresh fit would.
         start = first.point if first.is_interior else usual[0]
         root = first.root if first.is_interior else np.empty((len(start), 0))
         scanned = 2 * (len(scan) > 1 and not first.problem.options.start)
         further = [*usual[: first.is_interior], *starts.beside_effects(objective)]
-        return (
-            *(
-                np.vstack([start, scan]),
-                root,
-                scanned,
-                np.reshape(further, (len(further), len(start))),
-            ),
-            *(own.edges, own.scale_is_free, own.log_scale),
-        )
+        first_starts = np.vstack([start, scan])
+        further_starts = np.reshape(further, (len(further), len(start)))
+        limits = own.edges, own.scale_is_free, own.log_scale
+        return first_starts, root, scanned, further_starts, *limits
 
     @cached_property
     def _basis(self) -> tuple[Any, Floats, Floats, float]:
@@ -354,10 +345,8 @@ class Refits:
                 options = replace(first.problem.options, threads=1)
             near = first.stored if is_near else None
             return attempt(lambda: self.panel(j, names), options, refitter.optimizer, near)
-        found, none = (
-            {k: v[j] for k, v in self.found.items()},
-            np.zeros(len(first.point), dtype=bool),
-        )
+        found = {k: v[j] for k, v in self.found.items()}
+        none = np.zeros(len(first.point), dtype=bool)
         basis = replace(first.problem.basis, least_squares=found["least_squares"][:, None])
         options = replace(first.problem.options, threads=1)
         if self.frequencies is None and self.left_out is None:

@@ -44,10 +44,8 @@ class ArmMeans:
             return
         width = sum(each.q.shape[1] for each in self._regressions)
         found = [self._estimates(batch) for batch in study.resamples(width)]
-        self._samples, is_jackknife = (
-            self._estimable(np.concatenate(found)),
-            study.inference != "bootstrap",
-        )
+        self._samples = self._estimable(np.concatenate(found))
+        is_jackknife = study.inference != "bootstrap"
         self.coefficients = by_resampling(self._estimates(whole)[0], self._samples, is_jackknife)
 
     def tests(self, contrasts: Floats, question: Question, percentile: bool) -> Floats:

@@ -83,10 +83,8 @@ class Refitting:
     @cached_property
     def _rows(self) -> list[Ints]:
         """The fit's rows of each of the trial's subjects, who may have none."""
-        starts, rows = (
-            self.refitter.first.problem.panel.starts,
-            [np.arange(0)] * len(self.resampling.subjects),
-        )
+        starts = self.refitter.first.problem.panel.starts
+        rows = [np.arange(0)] * len(self.resampling.subjects)
         for subject, first, end in zip(self.in_fit, starts, starts[1:], strict=False):
             rows[subject] = np.arange(first, end)
         return rows

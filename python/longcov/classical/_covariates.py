@@ -118,10 +118,8 @@ class _Model:
         panel, (n, t, _) = regression.data.panel, regression.data.shape
         self._regression, self._data = regression, regression.data
         (self._varying,) = panel.roles.covariates
-        self._names, z = (
-            panel.sites.labels[self._varying][1:],
-            panel.sites[self._varying][:, 1:].reshape(n, t, -1),
-        )
+        self._names = panel.sites.labels[self._varying][1:]
+        z = panel.sites[self._varying][:, 1:].reshape(n, t, -1)
         self._width = regression.basis.rank + z.shape[2]
         self.size = self._width * t
         if self.size > MAX_COLUMNS:
