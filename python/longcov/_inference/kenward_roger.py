@@ -16,6 +16,7 @@ import numpy as np
 from longcov._errors import ModelError, option
 from longcov._estimation.estimate import Estimate
 from longcov._inference.satterthwaite import Derivatives
+from longcov._process import serial_blas
 from longcov._types import Floats
 
 # Second differences then err by about 1e-8 of a term that is itself a small correction.
@@ -34,7 +35,9 @@ def adjusted_covariance(derivatives: Derivatives, linear: bool) -> Floats:
         bends = estimate.problem.likelihood.at(around, "covariance")["covariance"] - phi
         own = phi - (bends[: len(steps)] + bends[len(steps) :]).T.dot(lengths**2).T
     else:
-        middle = _middle(estimate, steps, lengths, not (linear or covariance.structure.linear_in))
+        curved = not (linear or covariance.structure.linear_in)
+        with serial_blas(estimate.problem.n_rows, len(phi)):
+            middle = _middle(estimate, steps, lengths, curved)
         lost = (derivatives.phi @ np.linalg.inv(phi) @ derivatives.phi).sum(axis=0)
         own = phi + 2 * (phi @ middle @ phi - lost)
     adjusted = np.kron(estimate.response_matrix, own) if covariance.has_responses else own
