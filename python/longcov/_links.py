@@ -1,0 +1,51 @@
+"""Links: the functions that take a mean to the scale on which a model is linear."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from longcov._types import Floats
+
+
+@dataclass(frozen=True)
+class Link:
+    """An increasing function η = g(μ). Its parts are named functions, so that it pickles."""
+
+    name: str
+    #: g, its inverse, and the inverse's derivative dμ/dη as a function of η.
+    apply: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]
+
+
+def _logistic_density(eta: Floats) -> Floats:
+    tail = np.exp(-np.abs(eta))
+    return tail / (1 + tail) ** 2
+
+
+def _normal_density(eta: Floats) -> Floats:
+    return np.exp(-0.5 * eta**2) / np.sqrt(2 * np.pi)
+
+
+def _cloglog(mean: Floats) -> Floats:
+    return np.log(-np.log1p(-mean))
+
+
+def _gumbel(eta: Floats) -> Floats:
+    return -np.expm1(-np.exp(eta))
+
+
+def _gumbel_density(eta: Floats) -> Floats:
+    return np.exp(eta - np.exp(eta))
+
+
+IDENTITY = Link("identity", np.positive, np.positive, np.ones_like)
+LOG = Link("log", np.log, np.exp, np.exp)
+LOGIT = Link("logit", special.logit, special.expit, _logistic_density)
+PROBIT = Link("probit", special.ndtri, special.ndtr, _normal_density)
+CLOGLOG = Link("cloglog", _cloglog, _gumbel, _gumbel_density)
+LINKS = {each.name: each for each in (LOGIT, PROBIT, CLOGLOG, LOG, IDENTITY)}
