@@ -16,7 +16,7 @@ find_package(Threads REQUIRED)
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/*.cpp)
 
 # Eigen compiled with different flags must not share a library, so each instruction set gets a
-# module of its own. python/longcov/_likelihood/core.py picks one at import.
+# module of its own. python/longcov/_core picks one at import.
 function(add_core name)
   pybind11_add_module(${name} MODULE NO_EXTRAS ${sources})
   # One translation unit parses Eigen and pybind11 once, which halves the build's time.
@@ -45,7 +45,7 @@ function(add_core name)
       target_link_options(${name} PRIVATE -fsanitize=${LONGCOV_SANITIZE})
     endif()
   endif()
-  install(TARGETS ${name} DESTINATION longcov/_likelihood)
+  install(TARGETS ${name} DESTINATION longcov/_core)
 endfunction()
 
 add_core(_core_baseline)

@@ -11,8 +11,8 @@ import math as _math
 import numpy as _np
 from numpy.typing import ArrayLike as _ArrayLike
 
+from longcov._core import core as _core
 from longcov._errors import DataError as _DataError
-from longcov._likelihood.core import core as _core
 from longcov._types import Floats as _Floats
 
 __all__ = ["ad1_covariance", "ad1_inverse", "ad1_logdet", "ad1_solve"]

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from junk import spoilt
-from longcov._likelihood.core import core
+from longcov._core import core
 
 
 def valid_arguments(seed):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import longcov as lc
 from cases import drawn, fit
 from junk import other_layouts, spoilt
-from longcov._likelihood.core import core
+from longcov._core import core
 
 RNG = np.random.default_rng(0)
 SD, RHO = RNG.uniform(1, 2, (2, 4)), RNG.uniform(-0.9, 0.9, (2, 3))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
+from longcov._core import core
 from longcov._data.basis import row_blocks, triangular_factor
 from longcov._errors import DataError
-from longcov._likelihood.core import core
 from longcov._types import Flags, Floats, Ints
 
 #: For the blocks, and for the draws: 2 GB of each.

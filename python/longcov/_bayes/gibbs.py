@@ -12,10 +12,10 @@ from longcov._bayes.blocks import MAX_NUMBERS
 from longcov._bayes.posterior import Posterior
 from longcov._bayes.prior import Prior, as_prior
 from longcov._bayes.problem import GibbsProblem, disagreement, pose
+from longcov._core import core
 from longcov._data.prepare import prepare
 from longcov._data.roles import Roles
 from longcov._errors import ConvergenceWarning, ModelError, warn
-from longcov._likelihood.core import core
 from longcov._options import generator, thread_count, whole_number
 from longcov._process import progress
 from longcov._types import Floats

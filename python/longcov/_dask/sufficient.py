@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from longcov._core import core
 from longcov._covariance.pairs import Steps
 from longcov._data.basis import upper_factor
 from longcov._data.panel import require_dense_size
-from longcov._likelihood.core import core
 from longcov._likelihood.layouts import Part, Recorder, at_unit_weight
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from longcov._core import core
 from longcov._covariance.covariance import Covariance
 from longcov._data.panel import require_dense_size
 from longcov._data.sites import Sites
 from longcov._errors import ModelError
-from longcov._likelihood.core import core
 from longcov._likelihood.factor import NOT_DEFINITE, Factor
 from longcov._likelihood.layouts import Layouts
 from longcov._types import Floats, Ints

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from longcov._core import core
 from longcov._covariance.cholesky import symmetric
 from longcov._covariance.pairs import Pairs
 from longcov._data.basis import row_blocks
 from longcov._data.sites import Sites
-from longcov._likelihood.core import core
 from longcov._likelihood.problem import Problem
 from longcov._likelihood.recording import compile_formula
 from longcov._types import Flags, Floats, Ints

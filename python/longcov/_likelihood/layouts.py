@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from longcov._core import core
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.pairs import Pairs, Steps
 from longcov._covariance.tracing import Recording, Traced
@@ -30,7 +31,6 @@ from longcov._data.panel import (
 )
 from longcov._data.sites import Sites
 from longcov._likelihood.chain import Chain, state_order
-from longcov._likelihood.core import core
 from longcov._likelihood.recording import new_recording, place_matrix, record_tape, to_program
 from longcov._types import Flags, Floats, Ints
 

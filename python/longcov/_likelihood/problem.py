@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from longcov._core import core
 from longcov._covariance.binding import bind_structure, lay_out, refuse_unidentified
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.spelling import as_structure
@@ -18,7 +19,6 @@ from longcov._covariance.visits import unattended_note
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, about, check_choice, first_few, option, unknown, warn
-from longcov._likelihood.core import core
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.layouts import Layouts, Recorder
 from longcov._likelihood.likelihood import Likelihood

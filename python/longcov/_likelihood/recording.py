@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from longcov._core import core
 from longcov._covariance.tracing import Recording, Symbol, Traced
-from longcov._likelihood.core import core
 from longcov._types import Floats
 
 _CODES = {name: code for code, name in enumerate(core.OPERATIONS)}

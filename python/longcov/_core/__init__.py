@@ -7,7 +7,7 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING
 
-from longcov._likelihood import _core_baseline
+from longcov._core import _core_baseline
 
 
 def available() -> list[str]:
