@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.arrange import arranged
+from longcov._data.formula.curves.design import CurveTerms, bind_curve, build_curve
 from longcov._data.formula.design import MissingLabels, build_design, warn_of_indicators
 from longcov._data.formula.grouping import refuse_bars
 from longcov._data.formula.parse import read_formula
@@ -52,7 +53,11 @@ class BoundModel:
     ) -> BoundModel:
         read = read_formula(formula).spelled_out(frame.columns)
         refuse_bars(read)
-        left, mean = (bind_terms(side, frame, scope) for side in (read.responses, read.mean))
+        left = bind_terms(read.responses, frame, scope)
+        if read.parameters:
+            mean: Terms = bind_curve(read, frame, scope, roles.formulas)
+        else:
+            mean = bind_terms(read.mean, frame, scope)
         sites = {key: reader.bind(frame, scope) for key, reader in roles.readers.items()}
         return cls(read.text, roles, left, mean, sites)
 
@@ -116,7 +121,8 @@ def _build(
     require_finite(positions, [str(name) for name in axis.names], index)
 
     responses, y = build_responses(model.left, columns, len(index))
-    design, x, offset, covariates = build_design(model.mean, columns, len(index), axis)
+    build: Any = build_curve if isinstance(model.mean, CurveTerms) else build_design
+    design, x, offset, covariates = build(model.mean, columns, len(index), axis)
     require_finite(y, responses.names, index)
     require_finite(x, design.names, index)
     if design.offsets:

@@ -20,7 +20,7 @@ Products: TypeAlias = dict[frozenset["str | Scale"], tuple["str | Scale", ...]]
 _MOST_PRODUCTS, _DEEPEST = 300_000, 200
 _LINEAR = (
     "The mean must be linear in its coefficients, which a formula leaves out. Put arithmetic on "
-    "columns inside I(), as in I(2 * x)."
+    "columns inside I(), as in I(2 * x). For a curve, give fit its " + option("parameters") + "."
 )
 
 

@@ -6,7 +6,7 @@ Whatever else needs to know what a formula holds, or needs it with one part chan
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -47,16 +47,37 @@ class Mention(NamedTuple):
         return self.name.rpartition(".")[0]
 
 
+class CurveText(str):
+    """A formula whose right side is arithmetic. It goes wherever a formula's text does."""
+
+    #: Each parameter, with its own linear formula.
+    parameters: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, text: str, parameters: Mapping[str, str]) -> str:
+        """Return the text with its parameters; without any, it stays a linear formula."""
+        if not parameters:
+            return text
+        curve = cls(text)
+        curve.parameters = tuple(parameters.items())
+        return curve
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
     """What a formula's text says, before any table is known."""
 
     text: str
     left: Side | None
-    #: Without the terms with a bar.
+    #: Without the terms with a bar. A curve is one term: I(its arithmetic).
     mean: Side
     bars: list[Bar]
     trees: tuple[ast.expr | None, ast.expr | None]
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        """A curve's parameters, each with its linear formula; none, if the mean is linear."""
+        return dict(getattr(self.text, "parameters", ()))
 
     @property
     def responses(self) -> Side:
@@ -69,7 +90,7 @@ class Formula:
     def mentions(self) -> tuple[list[Mention], list[Mention]]:
         """The names on either side, in the order of the text."""
         left, right = (sorted(_mentions(tree)) if tree else [] for tree in self.trees)
-        return left, right
+        return left, [each for each in right if each.name not in self.parameters]
 
     @property
     def left_names(self) -> list[str]:
@@ -101,7 +122,7 @@ class Formula:
 
     def with_response(self, name: str) -> str:
         """Return the mean, with a column as its response."""
-        return f"{quoted(name)} ~ {self.mean.text}"
+        return CurveText.of(f"{quoted(name)} ~ {self.mean.text}", self.parameters)
 
     def plus(self, term: str) -> str:
         """Return the formula with one more term."""
@@ -111,12 +132,13 @@ class Formula:
         """Return the formula of the mean alone."""
         if not self.bars:
             return self.text
-        return f"{self.left.text} ~ {self.mean.text}" if self.left else self.mean.text
+        left = f"{self.left.text} ~ " if self.left else ""
+        return CurveText.of(left + self.mean.text, self.parameters)
 
     def spelled_out(self, columns: Iterable[Any], responses: Collection[Any] = ()) -> Formula:
         """Write ``.`` as the sum of the columns that no response reads."""
         dots = [each for each in self.mentions[1] if each[2:] == (".", "term")]
-        if not dots:
+        if not dots or self.parameters:
             return self
         read = {*self.left_names, *responses}
         others = [quoted(str(name)) for name in columns if name not in read]
@@ -136,7 +158,7 @@ def read_formula(text: object) -> Formula:
     """Return what a formula says, or refuse it."""
     if not isinstance(text, str):
         raise ModelError(f"A formula must be text, not {type(text).__name__}.")
-    return _read(text)
+    return _read(text, getattr(text, "parameters", ()))
 
 
 def one_sided(text: object) -> Side:
@@ -159,7 +181,7 @@ def quoted(name: str) -> str:
 
 
 @lru_cache(maxsize=256)
-def _read(text: str) -> Formula:
+def _read(text: str, parameters: tuple[tuple[str, str], ...]) -> Formula:
     try:
         left, right = Parser(text).sides()
         responses = None if left is None else left_side(text, left)
@@ -170,6 +192,8 @@ def _read(text: str) -> Formula:
             else:
                 parts.append((sign, node))
         typed = " ".join(f"{sign} {algebra.typed(node)}" for sign, node in parts)
+        if parameters:
+            algebra.has_intercept, parts = False, [("+", call("I", _sum(parts)))]
         mean = algebra.side(parts, typed.removeprefix("+ ") or "1")
     except RecursionError:
         raise ModelError(
@@ -177,6 +201,15 @@ def _read(text: str) -> Formula:
             "Add that term to the table as a column.",
         ) from None
     return Formula(text, responses, mean, bars, (left, right))
+
+
+def _sum(parts: list[tuple[str, ast.expr]]) -> ast.expr:
+    """Read summands as arithmetic."""
+    (sign, total), *others = parts or [("+", ast.Name("1"))]
+    total = total if sign == "+" else Operation(sign, [total])
+    for sign, node in others:
+        total = Operation(sign, [total, node])
+    return computed(total)
 
 
 def left_side(text: str, node: ast.expr) -> Side:

@@ -19,6 +19,7 @@ from formulaic.transforms import TRANSFORMS
 
 from longcov._data.formula.arithmetic import rebuilt
 from longcov._data.formula.binding import Binder, NotPlain
+from longcov._data.formula.curves.named import NAMED
 from longcov._data.formula.expression import (
     Call,
     Column,
@@ -59,7 +60,9 @@ class PythonEvaluator(Evaluator):
     }
 
     def column(self, name: str) -> Any:
-        return pd.Series(for_pandas(self.table[name]), name=name, copy=True)
+        if isinstance(values := self.table[name], float):  # A curve's parameter, in every row.
+            return values
+        return pd.Series(for_pandas(values), name=name, copy=True)
 
     def called(self, node: Call, arguments: list[Any], options: dict[str, Any]) -> Any:
         if not isinstance(node, Python):
@@ -252,7 +255,11 @@ def _is_simple(node: ast.Call) -> bool:
 
 
 def _unknown_function(name: str) -> str:
-    if name.startswith("SS"):  # R's self-starting curves, such as SSlogis.
-        return f"{name} is a nonlinear mean, but the mean must be linear in its coefficients."
+    if name in NAMED:
+        return (
+            f"{name} is a curve, and here the mean must be linear. Only fit and fit_many take one."
+        )
+    if name.startswith("SS"):  # R has more of them.
+        return unknown("self-starting curve", name, NAMED) + " Write any other as arithmetic."
     known = (x for x in FUNCTIONS if x != "lag" and not x.startswith((".", "np.", "contr.")))
     return unknown("function", name, sorted(known))

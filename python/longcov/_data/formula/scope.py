@@ -41,7 +41,9 @@ def callers_names() -> Mapping[str, Any]:
 def caller_scope(formulas: Iterable[str], columns: Iterable[Any]) -> Scope:
     """Collect what formulas may need of the caller, for a process that cannot see the caller."""
     visible, columns, names = callers_names(), set(columns), set()
-    for side in (side for text in formulas for side in read_formula(text).mentions):
+    read = list(map(read_formula, formulas))
+    read += [read_formula(text) for each in read for text in each.parameters.values()]
+    for side in (side for each in read for side in each.mentions):
         for each in side:
             if (each.owner if each.form == "called" else each.name) not in columns:
                 names |= {each.name.partition(".")[0], each.name.replace(".", "_")}

@@ -73,7 +73,9 @@ def bind_terms(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None 
         raise DataError(
             unknown("column", absent[0], frame.columns),
             f"Nor has the table {first_few(absent[1:])}. If these are parameters: the mean must be "
-            "linear in its coefficients, which a formula leaves out.",
+            "linear in its coefficients, unless fit is given a curve's "
+            + option("parameters")
+            + ".",
         )
     for doubt in side.doubts:
         warn(f"In {side.text!r}, {doubt}")
@@ -89,12 +91,16 @@ def _of_columns(side: Side) -> Terms:
 def _computed(side: Side, frame: pd.DataFrame, scope: Mapping[str, Any] | None) -> Terms:
     scope, expressions = callers_names() if scope is None else scope, {}
     for name, code in side.code.items():
-        expressions[name] = Expression(name) if code is None else _bound(name, code, frame, scope)
+        expressions[name] = (
+            Expression(name) if code is None else bind_factor(name, code, frame, scope)
+        )
         expressions[name].power = side.powers.get(name)
     return Terms(side.terms, expressions)
 
 
-def _bound(name: str, code: ast.expr, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Expression:
+def bind_factor(
+    name: str, code: ast.expr, frame: pd.DataFrame, scope: Mapping[str, Any]
+) -> Expression:
     """Bind a factor as a plain one if it is, and else as Python if that is allowed."""
     is_trusted = not isinstance(scope, Untrusted)
     try:
@@ -111,7 +117,7 @@ def _bound(name: str, code: ast.expr, frame: pd.DataFrame, scope: Mapping[str, A
     found = PythonBinder(frame, scope).expression(name, code)
     if shadowed := [key for key, own in found.scope.items() if key in FUNCTIONS and callable(own)]:
         others = {key: value for key, value in scope.items() if key not in shadowed}
-        found.unshadowed = _bound(name, code, frame, others)
+        found.unshadowed = bind_factor(name, code, frame, others)
     return found
 
 

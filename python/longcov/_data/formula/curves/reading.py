@@ -1,0 +1,93 @@
+"""Which of a formula's names are a curve's parameters."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from longcov._data.formula.algebra import called
+from longcov._data.formula.arithmetic import computed
+from longcov._data.formula.curves.named import NAMED
+from longcov._data.formula.parse import CurveText, one_sided, read_formula
+from longcov._data.formula.scope import callers_names
+from longcov._data.formula.syntax import Parser
+from longcov._errors import ModelError, option, unknown
+
+
+def with_parameters(formula: str, parameters: Any) -> str:
+    """Return the formula as a curve's, if `parameters` or a self-starting curve make it one."""
+    if not isinstance(formula, str) or (parameters is None and "SS" not in formula):
+        return formula
+    given, right = _checked(parameters), Parser(formula).sides()[1] or ast.Constant(1)
+    calls = [x for x in ast.walk(right) if isinstance(x, ast.Call) and called(x) in NAMED]
+    if not given and all(map(_is_callers, calls)):
+        return formula
+    own = (arguments_of(each)[1:] for each in sorted(calls, key=lambda x: x.col_offset))
+    found = {x.id.strip("`"): "1" for each in own for x in each if isinstance(x, ast.Name)} | given
+    if not found:
+        raise ModelError(
+            "The curve has no parameters.", "Name them in " + option("parameters") + "."
+        )
+    text = CurveText.of(formula, found)
+    (code,) = read_formula(text).mean.code.values()
+    mentioned = dict.fromkeys(names_in(code))
+    for name in found:
+        if name not in mentioned:
+            raise ModelError(
+                option("parameters") + f" has {name!r}, which the curve does not read.",
+                unknown("name", name, mentioned).partition(". ")[2],
+            )
+    return text
+
+
+def names_in(code: Any) -> Iterator[str]:
+    """Yield the names that a computation reads, and does not call."""
+    functions = {each.func for each in ast.walk(code) if isinstance(each, ast.Call)}
+    names = (x for x in ast.walk(code) if isinstance(x, ast.Name) and x not in functions)
+    return (each.id.strip("`") for each in names)
+
+
+def arguments_of(call: ast.Call) -> list[ast.expr]:
+    """Return a self-starting curve's input, and then what stands for each of its parameters."""
+    wanted = ("input", *NAMED[called(call)].parameters)
+    by_name = {each.arg: each.value for each in call.keywords}
+    others = [name for name in wanted if name not in by_name]
+    if len(others) != len(call.args) or len(call.args) + len(call.keywords) != len(wanted):
+        raise ModelError(
+            f"Cannot read {ast.unparse(call)[:200]!r}.",
+            f"Write it as {called(call)}({', '.join(wanted)}), with names of your own.",
+        )
+    by_name.update(zip(others, call.args, strict=True))
+    return [computed(by_name[name]) for name in wanted]
+
+
+def _is_callers(call: ast.Call) -> bool:
+    """Whether it is the caller's own function at known values, and so a term of a linear mean."""
+    visible = callers_names()
+    names = (name for each in call.args[1:] for name in names_in(each))
+    return called(call) in visible and all(name in visible for name in names)
+
+
+def _checked(parameters: Any) -> dict[str, str]:
+    if parameters is None:
+        return {}
+    if not isinstance(parameters, Mapping) or not all(isinstance(x, str) for x in parameters):
+        raise ModelError(
+            option("parameters") + f" must be a dict of names and formulas, not {parameters!r}.",
+            "An example is {'top': 'arm', 'rate': '1'}.",
+        )
+    found = {k: "1" if type(v) is int and v == 1 else v for k, v in parameters.items()}
+    for name, text in found.items():
+        try:
+            terms = one_sided(text).terms
+        except ModelError as error:
+            remedy = "Its starting value belongs in " + option("start") + "."
+            within = error._within(f"The parameter {name!r} needs a linear formula, such as '1'. ")
+            raise (within if isinstance(text, str) else ModelError(within.cause, remedy)) from None
+        if not terms or any(term.is_offset for term in terms):
+            raise ModelError(
+                f"The formula of {name!r} needs a coefficient for each term, unlike {text!r}.",
+                "Write what is known into the curve itself.",
+            )
+    return found
