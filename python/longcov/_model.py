@@ -19,12 +19,12 @@ from longcov._data.prepare import prepare
 from longcov._data.roles import Diagonal, Roles, TimeColumns
 from longcov._errors import ModelError
 from longcov._estimation.maximise import maximise
-from longcov._estimation.models import require_linear
 from longcov._estimation.search import check_optimizer
 from longcov._inference.rows import unit_logliks
 from longcov._inference.sampling import with_sampling
 from longcov._likelihood.arguments import read_beta, read_theta, reported_objective, stored_theta
 from longcov._likelihood.problem import Options, Problem, pose
+from longcov._mean.fitted_variance import require_linear
 from longcov._results.fit import Fit
 from longcov._results.notes import warn_of_trouble
 from longcov._types import Floats

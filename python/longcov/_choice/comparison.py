@@ -19,7 +19,6 @@ from longcov._choice.pairing import (
 )
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
-from longcov._estimation.models import model_of
 from longcov._inference.sampling import Samplings
 from longcov._inference.test_result import TestResult, chi_square_test
 from longcov._results.fit import Fit
@@ -124,7 +123,7 @@ def lr_test(small: Fit, large: Fit) -> TestResult:
             "start= near the smaller fit's estimates."
         )
     _check_size(null, full, rows, df - extra)
-    caveat = model_of(full.problem).note or model_of(null.problem).note
+    caveat = full.model.note or null.model.note
     plain = chi_square_test("Likelihood ratio", max(statistic, 0.0), df, note=caveat)
     if not at_boundary:
         return plain

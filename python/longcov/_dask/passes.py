@@ -17,8 +17,8 @@ from longcov._data.prepare import BoundModel
 from longcov._data.roles import Roles
 from longcov._data.table import NO_COLUMN
 from longcov._errors import warn
-from longcov._estimation.models import require_linear
 from longcov._likelihood.problem import Options, Problem, pose
+from longcov._mean.fitted_variance import require_linear
 
 
 def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> Problem:

@@ -8,12 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from longcov._data.new_rows import read_design
 from longcov._errors import first_few
 from longcov._estimation.optimum import Optimum
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.problem import Problem
+from longcov._mean.model import MeanModel
 from longcov._types import Flags, Floats
 
 
@@ -69,6 +72,10 @@ class Estimate:
     @property
     def converged(self) -> bool:
         return self.optimization.status == "converged"
+
+    @property
+    def model(self) -> MeanModel:
+        return self.problem.model
 
     @property
     def size(self) -> int:
@@ -150,9 +157,14 @@ class Estimate:
         """The user's coefficients, (columns, responses), with zero where aliased."""
         return self.problem.basis.inverse @ self.gamma
 
+    def design(self, new: Any) -> tuple[Floats, Floats, pd.Index]:
+        """Return new rows' working design and offset, as `read_design` does, and their labels."""
+        x, offset, index = read_design(self.problem.observed, new)
+        return *self.model.tangent(x, offset, self.beta[:, 0]), index
+
     @cached_property
     def residuals(self) -> Floats:
-        """The responses less their fitted mean, in the panel's order."""
+        """The working responses less their fitted mean, in the panel's order."""
         basis, panel = self.problem.basis, self.problem.all_rows("A result by row")
         columns = basis.columns(panel.x, panel.y)
         return columns[:, basis.rank :] - columns[:, : basis.rank] @ (
@@ -161,7 +173,7 @@ class Estimate:
 
     @property
     def fitted(self) -> Floats:
-        """The population's mean at each row, with any offset."""
+        """The population's mean at each row, on the link's scale and with any offset."""
         panel = self.problem.all_rows("A result by row")
         return panel.with_offset(panel.y - self.residuals)
 
@@ -174,10 +186,6 @@ class Estimate:
     def effects(self) -> dict[str, Floats]:
         """The predicted random effects, by role."""
         return self.factor.effects(self.residuals)
-
-    @property
-    def fitted_with_effects(self) -> Floats:
-        return self.fitted + self.factor.by_row(self.effects)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw responses from the fitted model, in the panel's order."""

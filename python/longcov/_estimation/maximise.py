@@ -12,7 +12,7 @@ from longcov._covariance.binding import require_enough_values
 from longcov._errors import ModelError, option
 from longcov._estimation import starts
 from longcov._estimation.estimate import Estimate, describe
-from longcov._estimation.models import model_of
+from longcov._estimation.loop import settle
 from longcov._estimation.objective import Objective, Position
 from longcov._estimation.optimum import SAME, Optimum, finish, in_general_position
 from longcov._estimation.search import QUASI_NEWTON, check_optimizer, search
@@ -79,7 +79,9 @@ def maximise(problem: Problem, optimizer: str = "auto", near: Floats | None = No
             option("optimizer", "scoring") + f" cannot take {reason}.",
             "Use " + option("optimizer", "auto") + ".",
         )
-    return model_of(problem).maximise(partial(_maximise, method), near)
+    if problem.model.is_linear:
+        return _maximise(method, problem, near)
+    return settle(partial(_maximise, method), problem, near)
 
 
 def _maximise(method: str, problem: Problem, near: Floats | None) -> Estimate:

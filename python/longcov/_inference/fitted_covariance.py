@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from longcov._covariance.cholesky import regressions
-from longcov._data.new_rows import read_design
 from longcov._data.panel import MAX_DENSE_ROWS, Panel
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, variable
@@ -128,7 +127,7 @@ def _column_at(
     panel = estimate.problem.panel
     reading, values = panel.readings.get(key), panel.sites[key]
     is_mean = values is panel.sites.mean
-    source = panel.design if is_mean else reading
+    source = estimate.problem.observed.design if is_mean else reading
     needed = set(source.terms.columns) if source else None
     given = None if frame is None or needed is None or not needed <= set(frame.columns) else frame
     is_of_time = (
@@ -139,8 +138,8 @@ def _column_at(
     if reading and given is not None:
         if not is_mean:
             return reading.reader.read(reading, given)[0]
-        x, offset, _ = read_design(panel, given)
-        return x @ estimate.beta[:, 0] + offset
+        x, offset, _ = estimate.design(given)
+        return estimate.model.link.inverse(x @ estimate.beta[:, 0] + offset)
     if len(values) and (values == values[0]).all():
         return np.repeat(values[:1], len(sites), axis=0)
     visits = panel.axis.visit_of(sites.positions)

@@ -12,26 +12,30 @@ Fresh error is the part of the variance that no other row shares: the nugget, or
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from longcov._data.new_rows import read_design, read_like, read_sites
+from longcov._data.new_rows import read_like, read_sites
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
 from longcov._errors import DataError, check_choice, first_few, warn
 from longcov._estimation.estimate import Estimate
-from longcov._estimation.models import model_of
 from longcov._inference.coefficients import Coefficients
 from longcov._inference.new_subjects import with_new_subjects
 from longcov._inference.wald import t_quantile, warn_not_estimable
+from longcov._likelihood.factor import Factor
 from longcov._likelihood.histories import Histories
+from longcov._likelihood.layouts import Layouts
+from longcov._mean.model import Point
 from longcov._options import confidence_level
 from longcov._types import Floats, Ints
+
+_MOST_ROUNDS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,7 @@ def predict(
     """Predict new rows; `sampling` is needed only for an `interval`."""
     check_choice("interval", interval, (None, "confidence", "prediction"))
     problem, panel = estimate.problem, estimate.problem.panel
-    x, offset, index = read_design(panel, new)
+    x, offset, index = estimate.design(new)
     complete = ~np.isnan(x).any(axis=1)
     usable = complete & problem.basis.estimable(x)
     warn_not_estimable([f"row {label}" for label in index[complete & ~usable][:6]])
@@ -88,15 +92,15 @@ def _condition(
 ) -> None:
     """Update `result` by what the history says of each row, and by the variance that it leaves."""
     problem, rank = estimate.problem, estimate.problem.basis.rank
-    past, subject, cluster = _read_history(problem.panel, new, frame, history)
+    past, subject, cluster = _read_history(problem.observed, new, frame, history)
     values = np.empty((0, rank + result.mean.shape[1]))
     if past is not None:
+        if not problem.model.is_linear:
+            units = {"random": subject, "cluster_random": cluster}
+            past, shared = _linearised(estimate, past, new, units)
+            new = new.at_mean(result.mean[:, 0] + shared)
         q = past.x @ problem.basis.inverse
         values = np.hstack([q, past.y - q @ estimate.gamma])
-        units = {"random": subject, "cluster_random": cluster}
-        past, new = model_of(problem).given_history(
-            estimate.stored, past, values[:, -1:], new, units
-        )
         unsound = np.logical_or.reduceat(~problem.basis.estimable(past.x), past.starts[:-1])
         result.mean[unsound[subject] & (subject >= 0)] = np.nan
     is_informed = (subject >= 0) | ((cluster >= 0) & ("cluster_random" in new))
@@ -120,6 +124,22 @@ def _condition(
             "covariance that the fit could not identify, or the fitted covariance is not positive "
             "definite at those times, with any history."
         )
+
+
+def _linearised(
+    estimate: Estimate, past: Panel, new: Sites, units: dict[str, Ints]
+) -> tuple[Panel, Floats]:
+    """Return a history's working rows at its own random effects, and what those add to `new`."""
+    model = replace(estimate.model, rows=past, at=Point(estimate.beta[:, 0]), span=None)
+    for _ in range(_MOST_ROUNDS):
+        past = model.working
+        factor = Factor(Layouts.of(estimate.problem.covariance, past), estimate.stored)
+        effects = factor.effects(past.y - past.x @ estimate.beta)
+        goal = model.at._replace(shared=factor.by_row(effects)[:, 0])
+        if np.allclose(goal.predictor(past), model.predictor, rtol=1e-10, atol=0):
+            break
+        model = model.moved(goal)
+    return past, factor.by_row(effects, new, units)[:, 0]
 
 
 def _read_history(

@@ -23,7 +23,8 @@ def holdable(estimate: Estimate) -> Estimate:
     if not problem.covariance.bases:
         return estimate
     options = replace(problem.options, as_reported=tuple(problem.covariance.names))
-    plain = pose(problem.all_rows("A profile of these parameters"), options, problem.basis)
+    problem.all_rows("A profile of these parameters")
+    plain = pose(problem.observed, options, problem.basis)
     return maximise(plain, near=problem.covariance.rebased(estimate.stored))
 
 

@@ -22,6 +22,8 @@ from longcov._errors import ModelError, about, check_choice, first_few, option, 
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.layouts import Layouts, Recorder
 from longcov._likelihood.likelihood import Likelihood
+from longcov._mean.fitted_variance import parts_of
+from longcov._mean.model import LINEAR, MeanModel, Part
 from longcov._options import thread_count
 from longcov._types import Floats, Ints
 
@@ -40,6 +42,8 @@ class Options:
     vcov: str | None = None
     #: Parameters to store in the user's own basis, as one that is held is, for a profile.
     as_reported: tuple[str, ...] = ()
+    #: What makes the model more than a linear one, apart from its structure.
+    parts: tuple[Part, ...] = ()
 
     @classmethod
     def checked(
@@ -100,6 +104,8 @@ class Problem:
     covariance: Covariance
     #: A stored value for each parameter that is held, and NaN for each that is free.
     held: Floats
+    #: The model that it stands for. Unless that is linear, `panel` has its working rows.
+    model: MeanModel = field(default=LINEAR, kw_only=True)
 
     def __sizeof__(self) -> int:
         return self.panel.__sizeof__()
@@ -107,6 +113,11 @@ class Problem:
     @property
     def counts(self) -> Counts:
         return self.panel
+
+    @property
+    def observed(self) -> Panel:
+        """The user's own rows."""
+        return self.panel if self.model.is_linear else self.model.rows
 
     @property
     def in_memory(self) -> bool:
@@ -197,6 +208,12 @@ class Problem:
         problem.layouts.borrow(self.layouts)
         return problem
 
+    def at(self, model: MeanModel) -> Problem:
+        """Return it for its model at another point."""
+        problem = replace(self, panel=model.working, basis=model.basis, model=model)
+        problem.layouts.borrow(self.layouts)
+        return problem
+
     def holding(self, parameter: int, stored: float) -> Problem:
         """Return the problem with one more parameter held. It shares this one's engines."""
         held = self.held.copy()
@@ -218,7 +235,11 @@ class Problem:
 
 
 def pose(panel: Panel, options: Options, basis: Basis | None = None) -> Problem:
-    """Check that `options` suit `panel`, and return their problem."""
+    """Check that `options` suit `panel`, and return their problem at the model's start."""
+    model = LINEAR
+    if parts := options.parts + parts_of(options.structure):
+        model = MeanModel.started(parts, panel)
+        panel, basis = model.working, model.basis
     named = {name.partition("[")[0] for name in (*options.fixed, *options.as_reported)}
     held = dict.fromkeys(named, np.nan) | dict(options.fixed)
     structure = bind_structure(options.structure, panel, held)
@@ -226,13 +247,11 @@ def pose(panel: Panel, options: Options, basis: Basis | None = None) -> Problem:
     basis = basis or orthogonalise(panel.x, panel.y, panel.response_names)
     # These residuals are for starting values, so may have lost digits.
     fitted = np.einsum("ij,jk->ik", panel.x, basis.inverse @ basis.least_squares)
-    if panel.sites.mean is not None:
-        panel.require_one_response("A variance of the fitted mean")
-        panel = replace(panel, sites=panel.sites.at_mean(panel.with_offset(fitted)[:, 0]))
     residuals = panel.weighted(np.subtract(panel.y, fitted, out=fitted))
     given = {name: v for name, v in {**options.start, **options.fixed}.items() if np.isfinite(v)}
     covariance = lay_out(structure, panel, residuals, given, named)
-    problem = Problem(options, panel, basis, covariance, held_values(covariance, options.fixed))
+    stored = held_values(covariance, options.fixed)
+    problem = Problem(options, panel, basis, covariance, stored, model=model)
     problem.stored_values(options.start, "start")
     return problem
 

@@ -21,7 +21,6 @@ from longcov._errors import DataError, ModelError, first_few
 from longcov._estimation import starts
 from longcov._estimation.estimate import Estimate, describe
 from longcov._estimation.maximise import maximise
-from longcov._estimation.models import model_of
 from longcov._estimation.objective import Objective
 from longcov._estimation.optimum import Optimum
 from longcov._estimation.search import QUASI_NEWTON
@@ -120,7 +119,7 @@ class Refitter:
             optimizer == "auto"
             and first.converged
             and len(problem.free) <= _MOST_COORDINATES
-            and model_of(problem).is_linear
+            and problem.model.is_linear
             and not (problem.covariance.has_responses or is_kinked)
         )
         self._has_gaps = has_gaps
@@ -324,7 +323,7 @@ class Refits:
 
     def panel(self, j: int, names: Sequence[str] | None = None) -> Panel:
         """Return refit j's own rows, which are a copy."""
-        panel = self.refitter.first.problem.panel
+        panel = self.refitter.first.problem.observed
         if self.left_out is not None:
             rows = np.delete(np.arange(panel.n_rows), self.left_out[j])
             return panel.take_rows(rows, panel.subject_of_row[rows])

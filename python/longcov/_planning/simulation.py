@@ -18,7 +18,6 @@ from scipy import special
 from longcov._data.panel import Panel, runs
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
-from longcov._estimation.models import model_of
 from longcov._inference.sampling import Samplings
 from longcov._inference.satterthwaite import pooled_df, satterthwaite_df, variances
 from longcov._inference.wald import MOST_DF, Question, in_basis, joint_test, t_figures
@@ -45,7 +44,7 @@ def p_values(
     if n * plan.panel.n_rows > MAX_ROWS:
         raise ModelError(f"A trial of {n:,} copies has more than {MAX_ROWS:,} rows to simulate.")
     trials = _Trials(plan, n, ddf, question)
-    if plan.panel.clusters is None and model_of(plan.problem).is_linear:
+    if plan.panel.clusters is None and plan.problem.model.is_linear:
         pool, kind, place = trials.pool(seeds)
         drawn = (partial(trials.drawn, pool, np.random.default_rng(seed)) for seed in range(_TRIES))
         for first in (attempt(each, plan.problem.options) for each in drawn):

@@ -17,7 +17,6 @@ from longcov._data.table import NO_COLUMN
 from longcov._data.times import MOST_TIMES_COUNTED, TimeAxis, format_label
 from longcov._errors import ConvergenceWarning, first_few, warn
 from longcov._estimation.estimate import Estimate
-from longcov._estimation.models import model_of
 from longcov._likelihood.problem import Counts, Problem
 from longcov._types import Flags, Floats
 
@@ -106,7 +105,7 @@ def notes(estimate: Estimate) -> list[str]:
         _skipped(problem),
         problem.unattended_note(),
         *(_unusual_rows(problem) if problem.in_memory else ()),
-        model_of(problem).note,
+        problem.model.note,
         aliased_note(problem.panel, problem.basis),
     ]
     if estimate.on_boundary.any():

@@ -15,9 +15,11 @@ import numpy as np
 from longcov._covariance.cholesky import symmetric
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.domains import Decay, Domain, Logarithm
+from longcov._data.panel import Panel
 from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.problem import Problem
+from longcov._mean.model import Point
 from longcov._storage import coordinates
 from longcov._types import Floats
 
@@ -42,6 +44,7 @@ def encode_estimate(estimate: Estimate) -> dict[str, Any]:
         "llf": _finite(estimate.llf),
         "coefficients": np.where(problem.basis.kept[:, None], estimate.beta, np.nan),
         "fitted_for_variance": fitted,
+        "linearised_at": _encode_point(problem),
         "theta": {
             "names": covariance.names,
             "scales": [_scale(each.domain) for each in covariance.parameters],
@@ -122,14 +125,30 @@ def _scale(domain: Domain) -> str:
 
 def _as_it_ended(problem: Problem, saved: dict[str, Any]) -> Problem:
     """Put back what a search changes in its problem."""
-    panel, covariance = problem.panel, problem.covariance
-    if panel.sites.mean is not None:
-        frozen = saved["fitted_for_variance"].reshape(panel.n_rows)[panel.order]
-        panel = replace(panel, sites=panel.sites.at_mean(frozen))
+    covariance = problem.covariance
+    if not problem.model.is_linear:
+        problem = problem.at(problem.model.moved(_decode_point(problem.observed, saved)))
     has_state = "random" in covariance.effects and covariance.form != "dense"
     if saved["nearly_singular"] and has_state and not covariance.is_singular:
         covariance = covariance.with_effects_in_state()
-    return replace(problem, panel=panel, covariance=covariance)
+    return replace(problem, covariance=covariance)
+
+
+def _encode_point(problem: Problem) -> dict[str, Floats] | None:
+    if problem.model.is_linear:
+        return None
+    (beta, shared), panel = problem.model.at, problem.panel
+    effects = panel.in_callers_order(np.zeros((panel.n_rows, 1)) + np.reshape(shared, (-1, 1)))
+    return {"coefficients": beta, "effects": effects.to_numpy()}
+
+
+def _decode_point(rows: Panel, saved: dict[str, Any]) -> Point:
+    if given := saved.get("linearised_at"):
+        beta = given["coefficients"].reshape(len(saved["coefficients"]))
+        return Point(beta, given["effects"].reshape(rows.n_rows)[rows.order])
+    at = Point(np.nan_to_num(saved["coefficients"][:, 0]))
+    frozen = saved["fitted_for_variance"].reshape(rows.n_rows)[rows.order]
+    return Point(at.beta, frozen - at.predictor(rows))
 
 
 def _in_our_bases(columns: Floats, bases: dict[str, Floats], covariance: Covariance) -> Floats:

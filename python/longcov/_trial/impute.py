@@ -20,9 +20,9 @@ from longcov._data.table import NO_COLUMN, as_frame
 from longcov._errors import DataError, ModelError, check_choice, first_few, option, warn
 from longcov._estimation.estimate import Estimate
 from longcov._estimation.fallback import first_that_converges, listed_options
-from longcov._estimation.models import require_linear
 from longcov._likelihood.problem import Options, Problem
 from longcov._many.bootstrap import MAX_REFITS, warn_of_small_strata
+from longcov._mean.fitted_variance import require_linear
 from longcov._model import posed
 from longcov._options import generator, whole_number
 from longcov._results.notes import failure_note

@@ -10,7 +10,6 @@ from scipy import special
 from longcov._covariance.domains import Domain
 from longcov._errors import ModelError, unknown
 from longcov._estimation.estimate import Estimate
-from longcov._estimation.models import model_of
 from longcov._inference.profile import Profile, holdable
 from longcov._options import confidence_level
 from longcov._process import progress
@@ -97,7 +96,7 @@ def likelihood_profile(
     ]
     style.headroom(ax, style.legend_on_top(ax, entries))
     style.label(ax, parameter, f"{fit.method.upper()} log-likelihood, less its maximum")
-    if not model_of(estimate.problem).is_linear:
+    if estimate.model.note:
         style.footnote(ax, ["Approximate, as the variance follows the fitted mean"])
     return ax
 

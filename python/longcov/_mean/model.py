@@ -1,0 +1,166 @@
+"""A model as the linear problem that stands for it near one point.
+
+With η = offset + X β + Z u and μ = g⁻¹(η), the *working* rows have
+
+    X = ∂η/∂β,    y = X β + Z u + (observed − μ) / μ′,    weights = w μ′² / v(μ),
+
+where μ′ = dμ/dη. That is A^−½ (y − μ + D β) = A^−½ D β + e, with the factor μ′ of D moved into the
+weights. So all else in a fit works on an ordinary `Panel`, whose mean is on the link's scale.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from longcov._data.basis import Basis, orthogonalise
+from longcov._data.panel import Panel
+from longcov._errors import ModelError
+from longcov._links import IDENTITY, Link
+from longcov._types import Floats
+
+
+class Point(NamedTuple):
+    """Coefficients, and what the predicted random effects add to each row's η."""
+
+    beta: Floats
+    shared: Any = 0.0
+
+    def towards(self, goal: Point, share: float) -> Point:
+        return Point(*((1 - share) * a + share * b for a, b in zip(self, goal, strict=True)))
+
+    def predictor(self, panel: Panel) -> Floats:
+        """Return η at a panel's rows."""
+        eta = panel.x @ self.beta + self.shared
+        return eta if panel.offset is None else eta + panel.offset
+
+
+class OutsideError(ModelError):
+    """The model is not defined at a point, so a step towards it must be shorter."""
+
+
+class Part:
+    """One way in which a model departs from a linear one. The defaults change nothing."""
+
+    #: What a summary's title calls the model, and what the summary's reader should know.
+    title: str = ""
+    note: str = ""
+    #: Why the model is not "linear" in its coefficients on the response's scale, has no
+    #: "likelihood" of the data, or has no "distribution" to draw from: see `MeanModel.require`.
+    lacks: Mapping[str, str] = {}
+    #: Whether coefficients have standard errors even where the loop failed.
+    survives_failure: bool = False
+    link: Link = IDENTITY
+
+    def start(self, model: MeanModel) -> MeanModel:
+        """Check the rows, and find a first point. Earlier parts have done so already."""
+        if len(model.at.beta):
+            return model
+        rows = model.rows
+        basis = orthogonalise(rows.x, rows.y, rows.response_names)
+        return replace(model, at=Point(basis.inverse @ basis.least_squares[:, 0]), span=basis)
+
+    def linearised(self, panel: Panel, at: Point) -> Panel:
+        """Return the working rows of those that earlier parts gave, or raise `OutsideError`."""
+        return panel
+
+    def tangent(self, x: Floats, offset: Floats, beta: Floats) -> tuple[Floats, Floats]:
+        """Return the working design and offset of any rows, given those that the table has."""
+        return x, offset
+
+    def size(self, model: MeanModel) -> float:
+        """Return the size against which a change in η is judged."""
+        panel = model.working
+        residuals = panel.y[:, 0] - panel.x @ model.at.beta
+        # The second term keeps the loop's tolerance above the rounding error of a large mean.
+        return float(np.sqrt(np.mean(residuals**2)) + 1e-5 * np.abs(model.predictor).max())
+
+    def overshoots(self, before: MeanModel, after: MeanModel, whiten: Callable[..., Any]) -> bool:
+        """Whether a step went too far. `whiten` has the covariance of the working rows `before`."""
+        return False
+
+    def fault(self, model: MeanModel) -> str:
+        """Say why the point at which the loop ended is no estimate, if it can tell."""
+        return ""
+
+
+@dataclass(frozen=True, eq=False)
+class MeanModel:
+    """The user's rows, the parts that apply to them in order, and the point reached."""
+
+    parts: tuple[Part, ...] = ()
+    #: A linear model has none, since its problem's panel is all that there is.
+    rows: Panel = None  # type: ignore[assignment]
+    at: Point = Point(np.empty(0))  # noqa: RUF009
+    #: The basis of the rows' own design, once it is known.
+    span: Basis | None = None
+    #: Why it has no estimate, if that was plain at the start.
+    failure: str = ""
+
+    @classmethod
+    def started(cls, parts: tuple[Part, ...], rows: Panel) -> MeanModel:
+        """Return the model at its first point."""
+        model = cls(parts, rows)
+        for j in range(len(parts)):
+            # A part starts without those after it, which may need its point.
+            own = parts[j].start(replace(model, parts=model.parts[: j + 1]))
+            model = replace(own, parts=own.parts + parts[j + 1 :])
+        return model
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one linear problem is the whole model, so that the core can refit it alone."""
+        return not self.parts
+
+    @property
+    def link(self) -> Link:
+        return next((each.link for each in self.parts if each.link != IDENTITY), IDENTITY)
+
+    @property
+    def note(self) -> str:
+        return " ".join(filter(None, (each.note for each in self.parts)))
+
+    def has(self, need: str) -> bool:
+        return not any(need in each.lacks for each in self.parts)
+
+    def require(self, need: str, purpose: str, remedy: str = "") -> None:
+        """Refuse a purpose for which the model lacks something: see `Part.lacks`."""
+        for each in self.parts:
+            if need in each.lacks:
+                raise ModelError(f"{purpose} is not available: {each.lacks[need]}.", remedy)
+
+    def moved(self, at: Point) -> MeanModel:
+        return replace(self, at=at, span=vars(self).get("basis", self.span))
+
+    @cached_property
+    def working(self) -> Panel:
+        panel = self.rows
+        for each in self.parts:
+            panel = each.linearised(panel, self.at)
+        return panel
+
+    @cached_property
+    def predictor(self) -> Floats:
+        """η, with the random effects."""
+        return self.at.predictor(self.working)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """That of the working design, with the point in place of the least-squares fit."""
+        x, own = self.working.x, self.span
+        if own is None or x is not self.rows.x:
+            own = orthogonalise(x, x[:, :0], [])
+        return replace(own, least_squares=own.triangle @ self.at.beta[:, None])
+
+    def tangent(self, x: Floats, offset: Floats, beta: Floats) -> tuple[Floats, Floats]:
+        """Return D and c such that η = c + D β at `beta`, for rows as the table's design has."""
+        for each in self.parts:
+            x, offset = each.tangent(x, offset, beta)
+        return x, offset
+
+
+LINEAR = MeanModel()
