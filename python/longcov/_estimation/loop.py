@@ -4,43 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from longcov._estimation.estimate import Estimate
+from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.objective import Objective
+from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.problem import Problem
-from longcov._mean.model import MeanModel, OutsideError, Point
+from longcov._mean.model import MeanModel, Point
 from longcov._types import Floats
 
 #: Estimates a linear problem's covariance, first from some stored values.
 Solver: TypeAlias = Callable[[Problem, Floats | None], Estimate]
 
-_MOST_ROUNDS, _MOST_FAILURES, _MOST_HALVINGS = 200, 10, 30
+_MOST_ROUNDS, _MOST_FAILURES = 200, 10
 # Changes in the fitted values, as a share of their size: at the end, and where it comes in sight.
 _SETTLED, _NEAR = 1e-8, 1e-7
 
 
 def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
     """Return the estimate of the linear problem that was made at that estimate itself."""
+    if problem.model.failure:
+        return concluded(_unfitted(problem))
     share, last, iterations, failures, is_whole = 1.0, None, 0, 0, True
     estimate = solve(problem, near)
     for left in reversed(range(_MOST_ROUNDS)):
         iterations += estimate.optimization.iterations
         failures += not estimate.converged
         if not np.isfinite(estimate.llf):
-            return estimate if is_whole else solve(problem, None)
+            return concluded(estimate if is_whole else solve(problem, None))
         model, goal = estimate.model, _goal(estimate)
         step = goal.predictor(model.working) - model.predictor
-        change = np.abs(step).max() / min(each.size(model) for each in model.parts)
+        change = np.abs(step).max() / model.size
         if (is_whole and change < _SETTLED) or not left or failures > _MOST_FAILURES:
             break
         # Aitken's rule shortens steps that swing to and fro, and lengthens those that creep.
         if last is not None and (bend := (step - last) @ (step - last)) > 0:
             share = float(np.clip(share * (last @ (last - step)) / bend, 0.125, 1.5))
         last = step
-        if (stepped := shortened(model, goal, share, estimate.whiten)) is None:
+        if (stepped := model.towards(goal, share, partial(_overshoots, estimate))) is None:
             break
         problem, share = estimate.problem.at(stepped[0]), stepped[1]
         # On the way, a search from an interior maximum needs no curvature and no other start.
@@ -51,22 +55,34 @@ def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
     if message or (estimate.converged and not change < 100 * _SETTLED):
         message = message or "The fitted values did not settle from one round to the next."
         record = replace(record, status="not converged", message=message)
-    return replace(estimate, optimization=record)
+    return concluded(replace(estimate, optimization=record))
 
 
-def shortened(
-    model: MeanModel, goal: Point, share: float, whiten: Callable[[Floats], Floats]
-) -> tuple[MeanModel, float] | None:
-    """Go a share of the way to `goal`, halved while it overshoots; None if no step will do."""
-    for _ in range(_MOST_HALVINGS):
-        trial = model.moved(model.at.towards(goal, share))
-        try:
-            if trial.working and not any(x.overshoots(model, trial, whiten) for x in model.parts):
-                return trial, share
-        except OutsideError:
-            pass
-        share /= 2
-    return None
+def concluded(estimate: Estimate) -> Estimate:
+    """Take from the last linear problem's estimate what is not true of its model.
+
+    Where the loop failed, the coefficients are those of the last point and have no errors: one that
+    is running off to infinity would have a small sandwich.
+    """
+    model = estimate.model
+    estimate = estimate if model.has("likelihood") else replace(estimate, llf=np.nan)
+    if not (estimate.converged or all(each.survives_failure for each in model.parts)):
+        gamma = estimate.problem.basis.least_squares
+        vars(estimate)["_mean"] = gamma, np.full((len(gamma),) * 2, np.nan)
+    return estimate
+
+
+def _unfitted(problem: Problem) -> Estimate:
+    """Return the record of a model that failed at its start, with its starting values."""
+    own, none = Parameterisation(problem), np.zeros(len(problem.held), dtype=bool)
+    record = Optimization("not converged", problem.model.failure, "independent rows", 0, 0, np.nan)
+    point = own.coordinates(own.start)
+    spread = np.full((len(point), 1), np.nan), np.empty((len(point), 0))
+    return Estimate(problem, record, np.nan, own, point, 1.0, *spread, none, none, none, len(point))
+
+
+def _overshoots(estimate: Estimate, before: MeanModel, after: MeanModel) -> bool:
+    return any(each.overshoots(before, after, estimate.whiten) for each in before.parts)
 
 
 def _goal(estimate: Estimate) -> Point:

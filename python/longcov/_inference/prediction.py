@@ -12,7 +12,7 @@ Fresh error is the part of the variance that no other row shares: the nugget, or
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -130,7 +130,7 @@ def _linearised(
     estimate: Estimate, past: Panel, new: Sites, units: dict[str, Ints]
 ) -> tuple[Panel, Floats]:
     """Return a history's working rows at its own random effects, and what those add to `new`."""
-    model = replace(estimate.model, rows=past, at=Point(estimate.beta[:, 0]), span=None)
+    model = estimate.model.on(past).moved(Point(estimate.beta[:, 0]))
     for _ in range(_MOST_ROUNDS):
         past = model.working
         factor = Factor(Layouts.of(estimate.problem.covariance, past), estimate.stored)

@@ -10,6 +10,7 @@ weights. So all else in a fit works on an ordinary `Panel`, whose mean is on the
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +24,8 @@ from longcov._errors import ModelError
 from longcov._links import IDENTITY, Link
 from longcov._types import Floats
 
+_MOST_HALVINGS = 30
+
 
 class Point(NamedTuple):
     """Coefficients, and what the predicted random effects add to each row's η."""
@@ -31,6 +34,8 @@ class Point(NamedTuple):
     shared: Any = 0.0
 
     def towards(self, goal: Point, share: float) -> Point:
+        if share == 1:
+            return goal
         return Point(*((1 - share) * a + share * b for a, b in zip(self, goal, strict=True)))
 
     def predictor(self, panel: Panel) -> Floats:
@@ -55,9 +60,15 @@ class Part:
     #: Whether coefficients have standard errors even where the loop failed.
     survives_failure: bool = False
     link: Link = IDENTITY
+    #: The fields that are reported with the covariance's parameters, and that the loop holds.
+    constants: tuple[str, ...] = ()
+
+    def read(self, rows: Panel) -> Panel:
+        """Check a table's rows, and return them with one response."""
+        return rows
 
     def start(self, model: MeanModel) -> MeanModel:
-        """Check the rows, and find a first point. Earlier parts have done so already."""
+        """Find a first point. Earlier parts have done so already."""
         if len(model.at.beta):
             return model
         rows = model.rows
@@ -104,12 +115,17 @@ class MeanModel:
     @classmethod
     def started(cls, parts: tuple[Part, ...], rows: Panel) -> MeanModel:
         """Return the model at its first point."""
-        model = cls(parts, rows)
+        model = cls(parts).on(rows)
         for j in range(len(parts)):
             # A part starts without those after it, which may need its point.
-            own = parts[j].start(replace(model, parts=model.parts[: j + 1]))
-            model = replace(own, parts=own.parts + parts[j + 1 :])
+            model = parts[j].start(replace(model, parts=(*model.parts[:j], parts[j])))
         return model
+
+    def on(self, rows: Panel) -> MeanModel:
+        """Return it for the rows of a table, with no random effects."""
+        for each in self.parts:
+            rows = each.read(rows)
+        return MeanModel(self.parts, rows, Point(self.at.beta), failure=self.failure)
 
     @property
     def is_linear(self) -> bool:
@@ -124,6 +140,10 @@ class MeanModel:
     def note(self) -> str:
         return " ".join(filter(None, (each.note for each in self.parts)))
 
+    @property
+    def constants(self) -> dict[str, float]:
+        return {name: getattr(each, name) for each in self.parts for name in each.constants}
+
     def has(self, need: str) -> bool:
         return not any(need in each.lacks for each in self.parts)
 
@@ -136,6 +156,18 @@ class MeanModel:
     def moved(self, at: Point) -> MeanModel:
         return replace(self, at=at, span=vars(self).get("basis", self.span))
 
+    def towards(
+        self, goal: Point, share: float, overshoots: Callable[[MeanModel, MeanModel], bool]
+    ) -> tuple[MeanModel, float] | None:
+        """Go a share of the way to `goal`, halved while it overshoots; None if no step will do."""
+        for _ in range(_MOST_HALVINGS):
+            trial = self.moved(self.at.towards(goal, share))
+            with contextlib.suppress(OutsideError):
+                if trial.working and not overshoots(self, trial):
+                    return trial, share
+            share /= 2
+        return None
+
     @cached_property
     def working(self) -> Panel:
         panel = self.rows
@@ -147,6 +179,16 @@ class MeanModel:
     def predictor(self) -> Floats:
         """η, with the random effects."""
         return self.at.predictor(self.working)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Pearson's: (observed − μ) times the root of w / v(μ)."""
+        panel = self.working
+        return panel.weighted(panel.with_offset(panel.y) - self.predictor[:, None])[:, 0]
+
+    @property
+    def size(self) -> float:
+        return min(each.size(self) for each in self.parts)
 
     @cached_property
     def basis(self) -> Basis:
