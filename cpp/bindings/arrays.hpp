@@ -46,6 +46,10 @@ inline Vector to_vector(const Doubles& array) {
 
 inline Doubles to_array(const Vector& vector) { return Doubles(vector.size(), vector.data()); }
 
+inline Doubles to_matrix(const Matrix& matrix) {
+  return Doubles({matrix.rows(), matrix.cols()}, Matrix(matrix.transpose()).data());
+}
+
 // pybind11 turns None into a null pointer.
 template <class T>
 const std::shared_ptr<T>& present(const std::shared_ptr<T>& pointer) {

@@ -21,10 +21,6 @@ Matrix transposed(const Doubles& array, Index columns) {
   return ConstMatrixView(array.data(), columns, array.shape(0));
 }
 
-Doubles to_matrix(const Matrix& matrix) {
-  return Doubles({matrix.rows(), matrix.cols()}, Matrix(matrix.transpose()).data());
-}
-
 void require_coordinate(const HeldObjective& held, std::optional<Index> index) {
   require(!index || within(*index, held.objective.size()), "a coordinate does not exist");
 }
@@ -74,14 +70,24 @@ py::dict polish(HeldObjective& held, const Doubles& start, double scale, double 
   const Flags flags = Eigen::Map<const Eigen::Array<std::uint8_t, Eigen::Dynamic, 1>>(
                           reinterpret_cast<const std::uint8_t*>(moving.data()), size) != 0;
   const Matrix ends = edges ? edges_of(held, *edges) : Matrix();
+  const Likelihood& likelihood = *held.objective.likelihood;
+  Doubles mean = empty({likelihood.rank, likelihood.responses});
+  Doubles covariance = empty({likelihood.rank, likelihood.rank});
+  double value = 0;
+  Request request{&value};
+  request.mean = mean.mutable_data();
+  request.covariance = covariance.mutable_data();
   Optimum top;
   Index evaluations = 0;
   held.with_evaluator(scale, kEvaluationsPerSearch, [&](Evaluator& evaluator) {
     top = edges ? finish(evaluator, from, flags, ends, options)
                 : newton(evaluator, from, flags, options);
     evaluations = evaluator.evaluations;
+    // The mean is cheapest now, while the evaluator has its memory and its threads.
+    if (edges) evaluator.evaluate(top.point.data(), {0, 1}, request);
   });
   py::dict found = to_dict(top, evaluations);
+  if (edges) found["mean"] = mean, found["covariance"] = covariance;
   found["moving"] = Array<bool>(size, top.moving.data());
   found["is_level"] = top.gain < kConvergedGain && top.curvature.is_maximum();
   found["root"] = to_matrix(top.curvature.root());

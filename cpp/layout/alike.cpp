@@ -2,8 +2,8 @@
 
 #include <algorithm>
 #include <numeric>
-#include <string_view>
-#include <unordered_map>
+
+#include "support/numbering.hpp"
 
 namespace longcov {
 
@@ -17,11 +17,11 @@ std::string_view bytes_of(const double* keys, Index width, Range rows) {
 }  // namespace
 
 Indices find_patterns(const double* keys, Index width, const Indices& starts, Index* pattern_of) {
-  std::unordered_map<std::string_view, Index> numbers;
+  Numbering patterns;
   Indices firsts;
   for (Index k = 0; k + 1 < length(starts); ++k) {
     const Range rows{starts[k] - starts[0], starts[k + 1] - starts[0]};
-    pattern_of[k] = numbers.try_emplace(bytes_of(keys, width, rows), length(firsts)).first->second;
+    pattern_of[k] = patterns.number(bytes_of(keys, width, rows));
     if (pattern_of[k] == length(firsts)) firsts.push_back(k);
   }
   return firsts;
@@ -29,27 +29,23 @@ Indices find_patterns(const double* keys, Index width, const Indices& starts, In
 
 Indices find_steps(const double* keys, Index width, const Indices& starts, Index most,
                    std::int32_t* step_of) {
-  struct Step {
-    std::string_view bytes;
-    Index next;  // The step that last came after it. Most rows then need no look-up.
-  };
-  std::unordered_map<std::string_view, Index> numbers;
-  std::vector<Step> steps;
-  Indices firsts;
+  Numbering steps;
+  // The step that last came after each. Most rows then need no look-up.
+  Indices next, firsts;
   Index last = -1;
   for (Index k = 0; k + 1 < length(starts); ++k) {
     const Index first = starts[k] - starts[0];
     for (Index i = first; i < starts[k + 1] - starts[0]; ++i) {
       const std::string_view bytes = bytes_of(keys, width, {std::max(i - 1, first), i + 1});
-      Index step = last < 0 ? -1 : steps[last].next;
-      if (step < 0 || steps[step].bytes != bytes) {
-        step = numbers.try_emplace(bytes, length(steps)).first->second;
-        if (step == length(steps)) {
+      Index step = last < 0 ? -1 : next[last];
+      if (step < 0 || steps.distinct()[step] != bytes) {
+        step = steps.number(bytes);
+        if (step == length(next)) {
           if (step >= std::min<Index>(most, INT32_MAX)) return {};
-          steps.push_back({bytes, -1});
+          next.push_back(-1);
           firsts.push_back(i);
         }
-        if (last >= 0) steps[last].next = step;
+        if (last >= 0) next[last] = step;
       }
       step_of[i] = static_cast<std::int32_t>(last = step);
     }

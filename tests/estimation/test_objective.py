@@ -9,6 +9,7 @@ from cases import drawn
 from longcov._estimation import parameterisation, starts
 from longcov._estimation.maximise import maximise
 from longcov._estimation.objective import Objective
+from longcov._likelihood import recorder
 
 MODELS = [
     (lc.CAR1(), {}),
@@ -79,3 +80,23 @@ def test_a_recording_kept_from_another_table_holds_nothing_of_it(cov, random, mo
     assert list(kept) == keys
     assert after.llf == alone.llf
     assert after.theta.equals(alone.theta)
+
+
+@pytest.mark.parametrize(
+    "cov", [lc.Unstructured(), lc.Unstructured(bands=2), lc.Toeplitz(variance="visit"), lc.GAR1()]
+)
+def test_a_kept_tape_serves_other_times_and_other_gaps(cov, monkeypatch):
+    first, theta = drawn(cov, subjects=30)
+    second = first.sample(frac=0.8, random_state=0).assign(t=lambda d: d["t"] ** 2)
+    theta = list(theta.values())
+
+    def evaluated(table):
+        return lc.Model("y ~ 1", table, subject="id", time="t", cov=cov).loglik_and_grad(theta)
+
+    monkeypatch.setattr(recorder, "_KEPT", {})
+    evaluated(first)
+    value, gradient = evaluated(second)
+    assert len(recorder._KEPT) == 1
+    monkeypatch.setattr(recorder, "_MOST_VISITS_KEPT", 0)
+    assert_allclose(value, evaluated(second)[0], rtol=1e-13)
+    assert_allclose(gradient, evaluated(second)[1], rtol=1e-9)

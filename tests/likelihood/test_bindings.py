@@ -60,6 +60,14 @@ def by_row():
     result.covariance()
 
 
+def with_texts():
+    table = drawn(cov := lc.AD(1), subjects=12)[0]
+    table["id"] = table["id"].map("S{}".format).astype("string[pyarrow]")
+    table["x"] = np.where(table["x"] > 0, "high", "low").astype(object)
+    table.loc[table["id"] == "S3", "y"] = np.nan
+    fit(table.astype({"x": object}), cov)
+
+
 def on_dask(cov, irregular):
     import dask.dataframe
 
@@ -76,6 +84,7 @@ ANALYSES = {
     "dense": analysis(lc.Toeplitz()),
     "clusters": analysis(lc.CAR1(), cluster="centre", cluster_random="1"),
     "rows": by_row,
+    "texts": with_texts,
     "moments": lambda: on_dask(lc.AR1(), False),
     "partitions": lambda: on_dask(lc.CAR1(), True),
 }
@@ -118,7 +127,8 @@ def replay(calls, changed=None, value=None):
             made[id(before)] = result
         elif result is not None:
             parts = result.values() if isinstance(result, dict) else result
-            numbers += map(np.ravel, parts if isinstance(result, dict | tuple) else [result])
+            parts = map(np.ravel, parts if isinstance(result, dict | tuple) else [result])
+            numbers += (each for each in parts if each.dtype.kind in "fiub")
     return np.concatenate(numbers)
 
 
@@ -140,7 +150,7 @@ def test_any_layout_of_an_array_gives_the_same_numbers(name):
     calls = recorded(name)
     expected = replay(calls)
     for place, value in places(calls, np.ndarray):
-        for other in other_layouts(value):
+        for other in other_layouts(value) if value.dtype != object else [value[::-1].copy()[::-1]]:
             np.testing.assert_allclose(replay(calls, place, other), expected, 1e-5, 1e-5)
 
 

@@ -90,7 +90,7 @@ def lay_out(
         sample = Sample(sites, panel.follows[rows], residuals[rows], longest, own, repr(structure))
         correlation, scaled = structure.parameters(sample), structure.for_variance(sample)
         shape = structure.own_variance(np.array([each.start for each in correlation]), sites)
-        if np.ndim(shape):
+        if isinstance(shape, np.ndarray) and shape.ndim:
             is_singular |= _has_singular_rows(structure, panel, shape)
             scaled = replace(sample, residuals=sample.residuals / np.sqrt(shape.mean() or 1))
         groups.append(
@@ -134,7 +134,7 @@ def _require_room(structure: Structure, panel: Panel, each: int) -> None:
     """Count the parameters of all groups and responses, given those of one group."""
     groups, responses = len(panel.group_starts) - 1, panel.y.shape[1]
     total = groups * each + (responses > 1) * responses * (responses + 1) // 2
-    if total > np.clip(panel.y.size // _VALUES_EACH, MAX_PARAMETERS, _MOST_IN_ALL):
+    if total > min(max(panel.y.size // _VALUES_EACH, MAX_PARAMETERS), _MOST_IN_ALL):
         raise _too_many(
             structure,
             panel,

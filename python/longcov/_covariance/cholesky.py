@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -54,7 +55,7 @@ def cholesky_transform(deviations: Floats, later: Ints, earlier: Ints) -> JointT
     The inner variables are the `regressions` of the matrix, scaled by `deviations`.
     """
     fixed = (deviations, later, earlier)
-    domains = [POSITIVE if same else REAL for same in later == earlier]
+    domains = [POSITIVE if same else REAL for same in (later == earlier).tolist()]
     return JointTransform(
         domains, partial(_entries, *fixed), partial(_inner, *fixed), (0,), is_portable=True
     )
@@ -73,7 +74,9 @@ def _entries(deviations: Floats, later: Ints, earlier: Ints, inner: Traced) -> T
 def _inner(deviations: Floats, later: Ints, earlier: Ints, entries: Floats) -> Floats:
     scaled = symmetric(entries / (deviations[later] * deviations[earlier]), later, earlier)
     # As `regressions` would give them, from one factor: T is C⁻¹ with a unit diagonal.
-    factor = np.linalg.cholesky(scaled)
+    factor, failed = lapack.dpotrf(scaled, lower=True)
+    if failed:
+        return np.full(len(entries), np.nan)
     roots = factor.diagonal()
     inner = -roots[:, None] * lapack.dtrtri(factor, lower=True)[0]
     inner.flat[:: len(inner) + 1] = roots**2
@@ -111,7 +114,7 @@ def within_band(correlations: Floats, bands: int) -> Floats:
 
 def symmetric(entries: Floats, later: Ints | None = None, earlier: Ints | None = None) -> Floats:
     """Fill symmetric matrices from their lower triangles, by default given row by row."""
-    p = int(np.sqrt(2 * entries.shape[-1]))
+    p = math.isqrt(2 * entries.shape[-1])
     if later is None:
         later, earlier = np.tril_indices(p)
     matrix = np.empty((*entries.shape[:-1], p, p), entries.dtype)

@@ -146,7 +146,7 @@ class Covariance:
 
     def step(self, stored: Traced, group: int, steps: Steps) -> Step:
         """Σ's Markov step to each row; first rows get arbitrary numbers."""
-        if steps.first.all():
+        if steps.all_first:
             return Step(1.0)
         return self.structure.step(stored[self.groups[group].correlation], steps.linked)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from longcov._types import Flags, Floats, Ints
 
 # A factor of e^25 from a start that came from the data is zero or infinity for any purpose.
 _FAR = 25.0
+_UNIT = np.ones(1)
 _LARGEST, _BELOW_ONE = sys.float_info.max, math.nextafter(1, 0)
 
 
@@ -67,7 +69,7 @@ class Domain:
 
     def free_slope(self, free: Floats, typical: Floats) -> Floats:
         """The derivative of `from_free`, by a complex step."""
-        return np.imag(self.from_free(free + 1e-100j, typical)) * 1e100
+        return self.from_free(free + 1e-100j, typical).imag * 1e100
 
     def to_free(self, stored: Floats, typical: Floats) -> Floats:
         return stored - typical if self.is_log else stored / typical
@@ -208,14 +210,16 @@ class Root(Domain):
 
 def wald_limits(domain: Domain, stored: Floats, reach: Floats) -> Floats:
     """Return the stored lower and upper limits, symmetric on a scale that covers the range."""
-    link, unit = domain.link(), np.ones(1)
+    link = domain.link()
+    if type(link) is Domain or link.is_log:
+        return np.array([stored - reach, stored + reach])
     with np.errstate(all="ignore"):
-        centre = link.to_free(stored, unit)
-        half = reach / link.free_slope(centre, unit)
-        return link.from_free(np.array([centre - half, centre + half]), unit)
+        centre = link.to_free(stored, _UNIT)
+        half = reach / link.free_slope(centre, _UNIT)
+        return link.from_free(np.array([centre - half, centre + half]), _UNIT)
 
 
-def by_domain(domains: list[Domain]) -> dict[Domain, Ints]:
+def by_domain(domains: Sequence[Domain]) -> dict[Domain, Ints]:
     """Group positions by their domain."""
     found: dict[Domain, list[int]] = {}
     for j, domain in enumerate(domains):

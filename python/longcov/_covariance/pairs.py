@@ -49,16 +49,20 @@ class Steps(Pairs):
     @classmethod
     def at(cls, sites: Sites, is_first: Flags, rows: Ints) -> Steps:
         """Return the steps to some `rows` of whole subjects."""
-        first = is_first[rows]
+        first = is_first.take(rows)
         return cls(sites.take(rows - ~first), sites.take(rows), first, (sites, is_first, rows))
+
+    @cached_property
+    def all_first(self) -> bool:
+        return np.count_nonzero(self.first) == len(self.first)
 
     @property
     def linked(self) -> Pairs:
         """The pairs, with each first row's replaced by a real one, as in `filled`."""
-        if self.series is None or self.first.all():
+        if self.series is None or self.all_first:
             return self.filled(~self.first)
         sites, _, rows = self.series
-        rows = np.where(self.first, rows[np.argmin(self.first)], rows)
+        rows = np.where(self.first, rows[self.first.argmin()], rows)
         return Pairs(sites.take(rows - 1), sites.take(rows))
 
     def gaps(self, count: int) -> list[Floats]:

@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from longcov._core import core
 from longcov._covariance.pairs import Pairs
 from longcov._covariance.visits import MAX_PARAMETERS, SUITED, require_few_visits
 from longcov._data.sites import Sites
 from longcov._errors import UnsuitedError
-from longcov._types import Flags, Floats
+from longcov._types import Flags, Floats, Ints
 
 # Enough neighbours to place a start well within Newton's reach.
 _NEIGHBOURS = 4000
@@ -49,7 +50,7 @@ class Sample:
                 remedy,
             )
 
-    @property
+    @cached_property
     def visits(self) -> list[str]:
         """The labels of the visits, for parameters that grow with them."""
         require_few_visits(self.sites.axis, self.model, SUITED)
@@ -68,10 +69,9 @@ class Sample:
     def visit_variances(self) -> Floats:
         """The variance at each visit, or the overall one where a visit says too little."""
         counts = np.bincount(self.sites.visit, minlength=len(self.visits))
-        variances = np.bincount(self.sites.visit, self.squares, len(counts)) / counts.clip(1)
-        return np.where(
-            (counts > 2) & (variances > 1e-16 * self.variance), variances, self.variance
-        )
+        variances = np.bincount(self.sites.visit, self.squares, len(counts)) / np.maximum(counts, 1)
+        variances[(counts <= 2) | ~(variances > 1e-16 * self.variance)] = self.variance
+        return variances
 
     def some(self, count: int) -> Sites:
         """At most `count` rows, spread over the subjects and the times alike."""
@@ -80,63 +80,48 @@ class Sample:
         return self.sites.take((np.arange(count) * _GOLDEN % 1 * len(self.sites)).astype(int))
 
     @cached_property
-    def _later_rows(self) -> Floats:
-        rows = np.flatnonzero(self.follows[: 4 * _NEIGHBOURS])[:_NEIGHBOURS]
-        positions = self.sites.positions
-        return rows[(positions[rows] != positions[rows - 1]).any(axis=1)]
+    def _neighbours(self) -> tuple[Ints, float]:
+        return core.neighbours(self.residuals, self.follows, self.sites.positions, _NEIGHBOURS)
 
     @cached_property
     def neighbours(self) -> Pairs:
         """Consecutive rows of a subject, at different times."""
-        return Pairs(self.sites.take(self._later_rows - 1), self.sites.take(self._later_rows))
+        later = self._neighbours[0]
+        return Pairs(self.sites.take(later - 1), self.sites.take(later))
 
-    @cached_property
+    @property
     def correlation(self) -> float:
         """The correlation between neighbours."""
-        before, after = (self.residuals[self._later_rows - x].ravel() for x in (1, 0))
-        size = math.sqrt((before @ before) * (after @ after))
-        return min(max(float(before @ after) / size, -0.9999), 0.9999) if size else 0.0
+        return self._neighbours[1]
 
     @cached_property
     def gap(self) -> float:
         """The mean distance between neighbours."""
-        return float(self.neighbours.distance.mean()) if len(self._later_rows) else 1.0
+        return float(self.neighbours.distance.mean()) if len(self._neighbours[0]) else 1.0
 
     def rate(self, gaps: Floats | None = None) -> float:
         """The rate at which exp(−rate × gap) matches the neighbours' correlation on average."""
         gaps = self.neighbours.distance if gaps is None else gaps
-        if not (total := gaps.sum()) > 0:
-            return 1.0
-        decay = -math.log(max(self.correlation, 0.1))
-        rate = decay * len(gaps) / total
-        for _ in range(3):
-            rate *= decay / -np.log(np.exp(-rate * gaps).sum() / len(gaps))
-        return float(rate)
+        return core.matching_rate(gaps, -math.log(max(self.correlation, 0.1)))
 
     @cached_property
     def visit_correlations(self) -> Floats:
         """A positive definite correlation between visits; for complete data, the sample's own."""
-        deviations, cells = np.sqrt(self.visit_variances), (~self.follows).cumsum()
-        shape = int(cells[-1]), len(deviations)
-        cells *= shape[1]  # In place, since this is the peak of a large fit's memory.
-        cells += self.sites.visit
-        cells -= shape[1]
-        seen, wide = np.zeros(shape, dtype=bool), np.zeros((self.residuals.shape[1], *shape))
-        seen.ravel()[cells] = True
-        wide.reshape(len(wide), -1)[:, cells] = self.residuals.T
-        wide /= deviations
-        del cells
-        products = (wide.transpose(0, 2, 1) @ wide).sum(axis=0) / len(wide)
-        if seen.all():
-            estimate, floor = products / len(seen), 1e-9
+        variances, rows = self.visit_variances, (self.residuals, self.follows, self.sites.visit)
+        products, squares, is_complete = core.visit_moments(*rows, len(variances))
+        steps, deviations = np.arange(len(variances)), np.sqrt(variances)
+        products = products / deviations / deviations[:, None]
+        if is_complete:
+            estimate, floor = products / (len(self.follows) - np.count_nonzero(self.follows)), 1e-9
         else:
             # Three subjects' worth of the neighbours' correlation steadies pairs seldom seen.
-            lags = np.abs(np.subtract.outer(*2 * [np.arange(shape[1])]))
-            squares = np.square(wide, out=wide).sum(axis=0).T @ seen / len(wide) + 3
+            lags, squares = abs(steps - steps[:, None]), squares / variances[:, None] + 3
             estimate = (products + 3 * self.correlation**lags) / np.sqrt(squares * squares.T)
             floor = (1 - abs(self.correlation)) / 8
-        np.fill_diagonal(estimate, 1)
-        if not lapack.dpotrf(estimate - floor * np.eye(len(estimate)))[1]:
+        estimate.flat[:: len(steps) + 1] = 1 - floor
+        is_inside = not lapack.dpotrf(estimate)[1]
+        estimate.flat[:: len(steps) + 1] = 1
+        if is_inside:
             return estimate
         values, vectors = np.linalg.eigh(estimate)
         estimate = (vectors * values.clip(max(floor, 1e-3))) @ vectors.T

@@ -45,6 +45,13 @@ class Recording:
         self.rows: int | None = None
         self.counter = itertools.count()
 
+    def copy(self) -> Recording:
+        """Return one that can be added to apart from this."""
+        other = Recording(self.inputs, self.codes)
+        other.size, other.nodes, other.calls = self.size, self.nodes.copy(), self.calls.copy()
+        other.constants, other.outputs = self.constants.copy(), self.outputs.copy()
+        return other
+
     @property
     def theta(self) -> Symbol:
         return Symbol(self, np.arange(self.inputs))
@@ -58,7 +65,7 @@ class Recording:
         """Return the register of a number or a symbol, or an array of them."""
         if isinstance(value, Symbol):
             return value.registers
-        if np.ndim(value):
+        if not isinstance(value, int | float) and np.ndim(value):
             flat = [self.registers(each) for each in np.ravel(value).tolist()]
             return np.array(flat, dtype=np.intp).reshape(np.shape(value))
         if (register := self.constants.setdefault(float(value), self.size)) == self.size:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -71,32 +72,27 @@ class Unstructured(Structure):
         order = len(panel.axis.visit_positions)
         return AD(order, variance=self.variance, nugget=self.nugget).bind(panel, held)
 
-    def _pairs(self, visits: int) -> tuple[Ints, Ints]:
-        """The later and the earlier visit of each parameter."""
-        lags = np.subtract.outer(*2 * [np.arange(visits)])
-        later, earlier = np.nonzero((lags > 0) & (lags < (self.bands or visits)))
-        return later, earlier
-
     def parameters(self, sample: Sample) -> list[Parameter]:
         visits = sample.visits
-        later, earlier = self._pairs(len(visits))
+        later, earlier = _pairs(len(visits), self.bands)
         sample.allow(len(visits) + len(later))
         correlations = sample.visit_correlations
         correlations = within_band(correlations, self.bands) if self.bands else correlations
-        sizes = np.full(correlations.shape, sample.variance)
+        deviations = np.full(len(visits), sample.variance**0.5)
         if self.variance == "visit":
-            sizes = np.sqrt(np.outer(sample.visit_variances, sample.visit_variances))
-        starts = sizes * correlations
+            deviations = np.sqrt(sample.visit_variances)
+        sizes = deviations[later] * deviations[earlier]
+        columns = (later, earlier, sizes * correlations[later, earlier], sizes)
         return [
-            Parameter("cov", REAL, starts[v, u], (visits[u], visits[v]), sizes[v, u], (), True)
-            for v, u in zip(later, earlier, strict=True)
+            Parameter("cov", REAL, start, (visits[u], visits[v]), size, (), True)
+            for v, u, start, size in zip(*(each.tolist() for each in columns), strict=True)
         ]
 
     def transform(self, sample: Sample) -> JointTransform | None:
         if self.variance != "visit":
             return None
         visits = len(sample.visits)
-        entries = (np.append(np.arange(visits), at) for at in self._pairs(visits))
+        entries = (np.concatenate([np.arange(visits), at]) for at in _pairs(visits, self.bands))
         make = banded_transform if self.bands else cholesky_transform
         return make(np.sqrt(sample.visit_variances), *entries)
 
@@ -110,10 +106,18 @@ class Unstructured(Structure):
     def covariance(self, theta: Traced, pairs: Pairs, deviations: Traced) -> Traced:
         visits = len(pairs.later.axis.visit_positions)
         places = np.full((visits, visits), -1)
-        places[self._pairs(visits)] = np.arange(len(theta))
+        places[_pairs(visits, self.bands)] = np.arange(len(theta))
         return np.append(theta, 0.0)[places[pairs.later.visit, pairs.earlier.visit]]
 
     def absorbs(self, visits: int) -> set[str]:
         if not self.variance_function.absorbs_constant:
             return set()
         return {"nugget", "intercept"} if (self.bands or visits) >= visits else {"nugget"}
+
+
+@lru_cache(maxsize=16)
+def _pairs(visits: int, bands: int | None) -> tuple[Ints, Ints]:
+    """The later and the earlier visit of each parameter."""
+    lags = np.subtract.outer(*2 * [np.arange(visits)])
+    later, earlier = np.nonzero((lags > 0) & (lags < (bands or visits)))
+    return later, earlier

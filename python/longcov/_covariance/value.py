@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 
 from longcov._covariance.custom import UserFunction
+
+
+@functools.cache
+def _in_order(kind: Any) -> list[dataclasses.Field[Any]]:
+    return sorted(dataclasses.fields(kind), key=lambda field: field.kw_only is True)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -14,15 +21,16 @@ class Value:
     """A frozen dataclass that prints as the shortest call that would make it."""
 
     def __repr__(self) -> str:
+        kind: Any = type(self)
         shown = []
-        for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True):
+        for field in _in_order(kind):
             value = getattr(self, field.name)
             value = value.item() if isinstance(value, np.generic) else value
             if isinstance(value, UserFunction) or field.metadata.get("positional"):
                 shown.append(repr(list(value) if isinstance(value, tuple) else value))
             elif value != field.default:
                 shown.append(f"{field.name}={value!r}")
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{kind.__name__}({', '.join(shown)})"
 
     @property
     def formulas(self) -> list[str]:

@@ -8,12 +8,13 @@ from longcov._data.basis import data_factor, independent_columns
 from longcov._data.panel import Panel
 from longcov._data.times import TimeAxis
 from longcov._errors import DataError, UnsuitedError, first_few
-from longcov._types import Floats
+from longcov._types import Floats, Ints
 
 #: For models whose parameters grow with the visits.
 MAX_VISITS = 500
 #: Enough for an unstructured matrix of 50 visits.
 MAX_PARAMETERS = 1300
+_GLANCE = 100
 
 SUITED = "CAR1(), SAD() and LEAR() suit such times; or round the times to visits."
 
@@ -49,7 +50,7 @@ def shares_visits(panel: Panel) -> bool:
 
 def _hardly_shared(panel: Panel) -> bool:
     attended = np.count_nonzero(np.bincount(panel.visit))
-    is_many = attended > max(3 * panel.sizes.max(), 12)
+    is_many = attended > 12 and attended > 3 * panel.sizes.max()
     return bool(is_many and panel.n_rows / attended < max(4, panel.n_subjects / 50))
 
 
@@ -86,16 +87,24 @@ def exactly_fitted_visits(panel: Panel) -> list[str]:
     return found
 
 
+def _differing(visit: Ints, y: Floats, visits: int) -> Floats:
+    """Count the values at each visit that differ from one row's."""
+    example = np.zeros((visits, y.shape[1]))
+    example[visit] = y
+    return np.bincount(visit, np.add.reduce(y != example.take(visit, axis=0), axis=1), visits)
+
+
 def require_varying_response(panel: Panel) -> None:
     """Refuse a response that is constant at a visit with a variance of its own."""
     labels = panel.axis.visits
     for group, _ in panel.subjects_by_group():
         rows = panel.group_rows(group)
         visit, y = panel.visit[rows], panel.y[rows]
-        example = np.zeros((len(labels), y.shape[1]))
-        example[visit] = y
-        differing = np.bincount(visit, (y != example[visit]).any(axis=1), len(labels))
-        constant = np.flatnonzero((differing == 0) & (np.bincount(visit, None, len(labels)) > 1))
+        # In almost every table, a glance at the first rows shows that each visit's response varies.
+        if np.count_nonzero(_differing(visit[:_GLANCE], y[:_GLANCE], len(labels))) == len(labels):
+            continue
+        is_repeated = np.bincount(visit, None, len(labels)) > 1
+        constant = np.flatnonzero((_differing(visit, y, len(labels)) == 0) & is_repeated)
         if len(constant):
             where = "" if panel.groups is None else f" in group {panel.groups[group]}"
             raise DataError(

@@ -13,9 +13,9 @@ from longcov._dask.sufficient import Statistics, engines_of
 from longcov._data.basis import data_factor, triangular_factor
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, import_extra
-from longcov._likelihood.layouts import Recorder
 from longcov._likelihood.likelihood import Likelihood
 from longcov._likelihood.problem import Problem
+from longcov._likelihood.recorder import Recorder
 from longcov._types import Floats
 
 _FAN_IN = 8

@@ -16,8 +16,9 @@ from longcov._core import core
 from longcov._covariance.pairs import Steps
 from longcov._data.basis import upper_factor
 from longcov._data.panel import require_dense_size
-from longcov._likelihood.layouts import Part, Recorder, at_unit_weight
+from longcov._likelihood.layouts import Part, at_unit_weight
 from longcov._likelihood.problem import Problem
+from longcov._likelihood.recorder import Recorder
 from longcov._types import Floats
 
 #: Sums that would pass this, 160 MB, stay on the workers.

@@ -8,20 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._core import core
 from longcov._data.levels import code_levels
 from longcov._data.panel import Panel, run_starts
 from longcov._data.sites import Sites
 from longcov._data.table import refuse_rows
 from longcov._data.variable import Variable
 from longcov._errors import first_few, option, warn
+from longcov._tables import plain_index
 from longcov._types import Floats, Ints
 
 # More subjects than this, with fewer rows each, are not series to be modelled one by one.
 _SHORT = 20
+# The design is sorted in place, so many values at a time, to spare a second matrix.
+_VALUES_AT_ONCE = 100_000
+# A second copy of so few bytes costs less than finding out that it is one.
+_SMALL = 50_000
 
 
-def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
-    """Finish a panel whose rows are in the caller's order. Its `x` is sorted in place."""
+def arranged(panel: Panel, identifiers: list[Variable], threads: int = 1) -> Panel:
+    """Finish, in place, a panel that has just been made of rows in the caller's order."""
     # A subject's rows mostly lie together, so only the first of each run is looked up.
     starts = run_starts(*(each.values for each in identifiers))
     codes, subjects = number_in_order(identifiers[-1][starts[:-1]])
@@ -36,30 +42,29 @@ def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
         by_group, group_starts = _by_group(panel, codes.repeat(np.diff(starts)), subjects)
         codes, subjects = np.argsort(by_group)[codes], subjects[by_group]
         cluster_of = None if cluster_of is None else cluster_of[by_group]
-    order = None
-    if not (_rises(codes) and _is_in_time_order(panel.time, starts)):
-        codes = codes.repeat(starts[1:] - starts[:-1])
-        starts = np.concatenate([[0], np.bincount(codes).cumsum()])
-        order = _sort_order(codes, panel.time, starts)
+    starts, order = core.sort_rows(starts, codes, panel.time, threads)
     rows = slice(None) if order is None else order
     del codes
+    if order is not None:
+        step = 1 + _VALUES_AT_ONCE // len(order)
+        for first in range(0, panel.x.shape[1], step):
+            some = panel.x.T[first : first + step]
+            some[:] = some.take(order, axis=1)
 
-    for values in panel.x.T if order is not None else ():  # In place, to spare a second matrix.
-        values[:] = values[order]
     # A covariate or a time that is a column of the design is held once, there.
-    own = dict(zip(panel.column_names, panel.x.T, strict=True))
-    covariates = {
-        name: own[name] if name in own and values.dtype == float else _detached(values[rows])
-        for name, values in panel.covariates.items()
-    }
-    sites, axis = panel.sites.take(rows), panel.axis
-    positions, name = sites.positions, axis.names[0]
-    if name in own and np.array_equal(own[name][:, None], positions):
-        positions = own[name][:, None]
-    if axis.declared is panel.time:
+    covariates = dict(panel.covariates)
+    for name, values in covariates.items():
+        if values.dtype == float and name in panel.column_names:
+            covariates[name] = panel.x[:, panel.column_names.index(name)]
+        else:
+            covariates[name] = _detached(values[rows])
+    sites, axis = panel.sites if order is None else panel.sites.take(order), panel.axis
+    positions, time = sites.positions, axis.names[0]
+    if positions.nbytes > _SMALL and len(axis.names) == 1 and time in panel.column_names:
+        positions = _shared(positions, panel.x[:, panel.column_names.index(str(time)), None])
+    if positions.nbytes > _SMALL and axis.declared is panel.time:
         axis = replace(axis, declared=positions)
-    return replace(
-        panel,
+    vars(panel).update(
         y=panel.y[rows],
         offset=None if panel.offset is None else panel.offset[rows],
         sites=Sites(axis, positions, sites.columns, sites.labels),
@@ -71,6 +76,16 @@ def arranged(panel: Panel, identifiers: list[Variable]) -> Panel:
         clusters=clusters,
         cluster_of_subject=cluster_of,
     )
+    return panel
+
+
+def _shared(positions: Floats, column: Floats) -> Floats:
+    """Return the design's column if it is the times, but for the rounding error that they lost."""
+    if len(differ := (column[:, 0] != positions[:, 0]).nonzero()[0]):
+        if not np.allclose(column[differ], positions[differ], rtol=1e-12, atol=0):
+            return positions
+        column[differ] = positions[differ]
+    return column
 
 
 def _detached(values: Any) -> Any:
@@ -88,15 +103,12 @@ def number_in_order(given: Variable) -> tuple[Ints, pd.Index]:
             "merged. Read that column as text or as integers."
         )
     codes, levels = _numbered(given.values)
-    return codes, pd.Index(levels, copy=False)
+    return codes, plain_index(levels) if levels.dtype.kind == "i" else pd.Index(levels)
 
 
 def _numbered(ids: Ints) -> tuple[Ints, Ints]:
-    return (np.arange(len(ids)), ids) if _rises(ids) else pd.factorize(ids, sort=True)
-
-
-def _rises(values: Ints) -> bool:
-    return bool((values[1:] > values[:-1]).all())
+    rises = not np.count_nonzero(ids[1:] <= ids[:-1])
+    return (np.arange(len(ids)), ids) if rises else pd.factorize(ids, sort=True)
 
 
 def _by_group(panel: Panel, codes: Ints, subjects: pd.Index) -> tuple[Ints, Ints]:
@@ -120,21 +132,3 @@ def _by_group(panel: Panel, codes: Ints, subjects: pd.Index) -> tuple[Ints, Ints
         )
     counts = np.bincount(group_of_subject, minlength=len(panel.groups))
     return np.argsort(group_of_subject, kind="stable"), np.append(0, counts.cumsum())
-
-
-def _sort_order(codes: Ints, positions: Floats, starts: Ints) -> Ints:
-    """Return the order by subject and time."""
-    # Most tables have each subject's rows in order of time, and then one quick sort will do.
-    time = positions[:, 0]
-    if not ((time[1:] < time[:-1]) & (codes[1:] == codes[:-1])).any():
-        order = codes.argsort(kind="stable")
-        if _is_in_time_order(positions.take(order, axis=0), starts):
-            return order
-    return np.lexsort((*positions.T[::-1], codes))
-
-
-def _is_in_time_order(positions: Floats, starts: Ints) -> bool:
-    """Whether there is one coordinate, which never falls within a subject."""
-    falls = positions[1:, 0] < positions[:-1, 0]
-    falls[starts[1:-1] - 1] = False
-    return positions.shape[1] == 1 and not falls.any()

@@ -6,6 +6,7 @@ see only [Q, e]. A raw cubic in calendar years, or a response near 1e8, then fit
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,15 +14,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from longcov._core import core
 from longcov._errors import DataError
-from longcov._process import serial_blas
 from longcov._types import Flags, Floats
 
 # A column is aliased if what is left of it, after the earlier ones, is rounding error. An exact
 # dependence leaves about 1e-16 of the terms that cancel; a cubic in four calendar years, 1e-11.
 _ALIASED = 1e-13
 _ESTIMABLE = 1e-7
-_WELL_CONDITIONED = 1e-5
 _BLOCK_ROWS = 4096
 _PANEL = 32
 
@@ -46,7 +46,8 @@ class Basis:
     @cached_property
     def logdet(self) -> float:
         """The logarithm of |X'X| over the kept columns."""
-        return 2 * float(np.log(np.abs(np.diag(self.triangle[:, self.kept]))).sum())
+        kept = self.triangle if self.rank == len(self.kept) else self.triangle[:, self.kept]
+        return 2 * sum(map(math.log, map(abs, kept.diagonal().tolist())))
 
     def columns(self, x: Floats, y: Floats) -> Floats:
         """Return [Q, e], with e the least-squares residuals."""
@@ -90,37 +91,21 @@ def upper_factor(block: Floats) -> Floats:
 
 def data_factor(x: Floats, y: Floats) -> Floats:
     """Return the R of [X, Y], from which `basis_from_factor` works."""
-    factor = _by_cross_products(x, y)
-    return triangular_factor(_side_by_side(x, y)) if factor is None else factor
-
-
-def _by_cross_products(x: Floats, y: Floats) -> Floats | None:
-    """Cross-products square the condition number, so they serve only where that is small."""
-    width = x.shape[1]
-    gram = np.zeros((width + y.shape[1],) * 2)
-    with np.errstate(all="ignore"), serial_blas(len(x), len(gram)):
-        for rows in row_blocks(len(x)):
-            own, responses = x[rows], y[rows]
-            gram[:width, :width] += own.T @ own
-            gram[:width, width:] += own.T @ responses
-            gram[width:, width:] += responses.T @ responses
-        sizes = np.sqrt(gram.diagonal())
-        scaled = gram / sizes / sizes[:, None]
-    factor, failed = lapack.dpotrf(scaled)
-    # The inverse's trace bounds the reciprocal of the least eigenvalue.
-    is_sound = not failed and np.square(_inverted(factor)).sum() * _WELL_CONDITIONED < 1
-    return factor * sizes if is_sound else None
+    found = core.cross_product_factor(x, y, 1)
+    return triangular_factor(_side_by_side(x, y)) if found is None else found[0] * len(x) ** 0.5
 
 
 def _side_by_side(x: Floats, y: Floats) -> Iterator[Floats]:
     return (np.vstack([x[rows].T, y[rows].T]).T for rows in row_blocks(len(x)))
 
 
-def orthogonalise(x: Floats, y: Floats, response_names: list[str]) -> Basis:
+def orthogonalise(x: Floats, y: Floats, response_names: list[str], threads: int = 1) -> Basis:
     """Find the basis of `x`, and refuse a response that it leaves nothing of."""
-    if (factor := _by_cross_products(x, y)) is None or len(x) <= x.shape[1]:
+    width = x.shape[1]
+    if (found := core.cross_product_factor(x, y, threads)) is None or len(x) <= width:
         return basis_from_factor(triangular_factor(_side_by_side(x, y)), len(x), response_names)
-    return _basis(factor[: x.shape[1]], np.ones(x.shape[1], dtype=bool), len(x))
+    factor, inverse = found
+    return Basis(np.ones(width, bool), factor[:width, :width], inverse, factor[:width, width:])
 
 
 def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> Basis:
@@ -145,17 +130,11 @@ def basis_from_factor(factor: Floats, rows: int, response_names: list[str]) -> B
             )
     # A positive diagonal makes the basis the same however the factor was found.
     reduced = reduced[:rank] * np.sign(np.diag(reduced[:rank, kept]))[:, None]
-    return _basis(reduced, kept[:width], rows)
-
-
-def _basis(factor: Floats, kept: Flags, rows: int) -> Basis:
-    """Return the basis whose R of [X, Y] has these rows for the `kept` columns."""
     # Q'Q is the number of rows, which keeps the entries of Q near 1.
-    factor, inverse = factor / rows**0.5, np.zeros((len(kept), len(factor)))
-    triangle = factor[:, : len(kept)]
-    if len(factor):
-        inverse[kept] = _inverted(triangle[:, kept])
-    return Basis(kept, triangle, inverse, factor[:, len(kept) :])
+    reduced, kept, inverse = reduced / rows**0.5, kept[:width], np.zeros((width, rank))
+    if rank:
+        inverse[kept] = _inverted(reduced[:, :width][:, kept])
+    return Basis(kept, reduced[:, :width], inverse, reduced[:, width:])
 
 
 def independent_columns(matrix: Floats) -> tuple[Flags, Floats]:

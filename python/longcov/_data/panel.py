@@ -335,9 +335,9 @@ def distances(earlier: Floats, later: Floats) -> Floats:
 
 def lower_triangles(firsts: Ints, sizes: Ints) -> tuple[Ints, Ints]:
     """Return the later and the earlier row of each pair within runs of rows, row by row."""
-    rows, own_first = runs(firsts, sizes), np.repeat(firsts, sizes)
+    rows, own_first = runs(firsts, sizes), firsts.repeat(sizes)
     counts = rows - own_first + 1
-    return np.repeat(rows, counts), runs(own_first, counts)
+    return rows.repeat(counts), runs(own_first, counts)
 
 
 def run_starts(*columns: Any) -> Ints:
@@ -349,6 +349,11 @@ def run_starts(*columns: Any) -> Ints:
     return is_edge.nonzero()[0]
 
 
+def run_slices(numbers: Ints) -> Iterator[slice]:
+    """Cut wherever the number changes."""
+    return itertools.starmap(slice, itertools.pairwise(run_starts(numbers).tolist()))
+
+
 def runs(firsts: Ints, sizes: Ints) -> Ints:
     """Return `sizes` consecutive numbers from each of `firsts`."""
-    return np.arange(sizes.sum()) + np.repeat(firsts - (sizes.cumsum() - sizes), sizes)
+    return np.arange(sizes.sum()) + (firsts - (sizes.cumsum() - sizes)).repeat(sizes)

@@ -76,7 +76,9 @@ class BoundModel:
         return columns
 
 
-def prepare(formula: str, data: Any, roles: Roles, scope: Mapping[str, Any] | None = None) -> Panel:
+def prepare(
+    formula: str, data: Any, roles: Roles, scope: Mapping[str, Any] | None = None, threads: int = 1
+) -> Panel:
     """Drop the rows with a missing value in any column used, check the rest, and sort them.
 
     Repeated times are kept: an analysis that cannot take them calls `Panel.refuse_repeats`.
@@ -95,7 +97,7 @@ def prepare(formula: str, data: Any, roles: Roles, scope: Mapping[str, Any] | No
     axis, positions = read_times([columns[name] for name in roles.times])
     while True:
         try:
-            return _build(model, frame, columns, used, axis, positions)
+            return _build(model, frame, columns, used, axis, positions, threads)
         except MissingLabels as missing:
             used[used] = ~missing.rows
             if not used.any():
@@ -109,9 +111,10 @@ def _build(
     used: Flags,
     axis: TimeAxis,
     positions: Floats,
+    threads: int,
 ) -> Panel:
     index = frame.index
-    if used.all():
+    if np.count_nonzero(used) == len(used):
         columns = {name: each.used() for name, each in source.items()}
     else:
         kept = used.nonzero()[0]
@@ -158,7 +161,7 @@ def _build(
         source_index=frame.index,
         source_formula=model.formula,
     )
-    panel = arranged(panel, [columns[name] for name in model.roles.identifiers])
+    panel = arranged(panel, [columns[name] for name in model.roles.identifiers], threads)
     return with_repeats_explained(panel, frame)
 
 
@@ -185,7 +188,7 @@ def _usable_rows(columns: dict[Any, Variable]) -> Flags:
     used = complete_rows(columns.values(), max(map(len, columns.values()), default=0))
     if not len(used):
         raise DataError("The table has no rows.")
-    if not used.any():
+    if not np.count_nonzero(used):
         gaps = {name: n for name, each in columns.items() if (n := int(each.missing().sum()))}
         raise DataError(f"No rows are left: each has a missing value. Missing, by column: {gaps}.")
     return used

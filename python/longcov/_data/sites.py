@@ -43,8 +43,8 @@ class Sites:
     def __getitem__(self, key: Hashable) -> Any:
         if key not in self._taken:
             whole = self._all[key]
-            is_column = whole.ndim == 2 and whole.shape[1] == 1  # NumPy takes from a vector faster.
-            self._taken[key] = whole[:, 0][self._rows, None] if is_column else whole[self._rows]
+            is_plain = whole.flags.c_contiguous  # `take` is quicker, but would copy any other.
+            self._taken[key] = whole.take(self._rows, axis=0) if is_plain else whole[self._rows]
         return self._taken[key]
 
     def get(self, key: Hashable, default: Any = None) -> Any:
@@ -68,7 +68,7 @@ class Sites:
     def visit(self) -> Ints:
         """The visit, counted from 0."""
         visit = self.axis.visit_of(self.positions)
-        if (visit < 0).any():
+        if np.count_nonzero(visit < 0):
             new = self.axis.labels_of(np.unique(self.positions[visit < 0], axis=0))
             raise DataError(
                 f"This covariance is defined only at its visits, {first_few(self.axis.visits, 12)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
@@ -12,9 +13,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from longcov._core import core
 from longcov._data.variable import Variable, recoded
 from longcov._errors import DataError, about, first_few, unknown, warn
-from longcov._types import Flags, Floats, Ints
+from longcov._tables import plain_index
+from longcov._types import Flags, Floats
 
 #: Floats hold every whole number below this.
 EXACT_IN_FLOAT = 2**53
@@ -117,7 +120,7 @@ def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
         is_half = dtype.char == "e"  # No index holds such floats.
         return Variable.of(values.astype(np.float32) if is_half else values)
     if isinstance(dtype, pd.StringDtype) or _kind_of_objects(values) == "string":
-        return _as_labels(values)
+        return _as_texts(values)
     found = Variable.of(_plain(values.reset_index(drop=True)))
     found.holds_flags = found.dtype.kind == "f" and holds_flags(values)
     return found
@@ -150,9 +153,25 @@ def _plain(values: pd.Series) -> pd.Series:
         raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
 
 
+def _as_texts(values: pd.Series) -> Variable:
+    """Read a column that holds only text and missing values, in one pass of the core."""
+    array = values.array
+    if not isinstance(array, pd.arrays.ArrowStringArray):
+        found = core.code_python_texts(np.asarray(array, dtype=object))
+    elif str((whole := array.__arrow_array__()).type) == "large_string":
+        chunks = [(*each.buffers(), each.offset, len(each)) for each in whole.chunks]
+        found = core.code_arrow_texts(chunks, len(whole))
+    else:
+        found = None
+    if found is None or not all(map(str.strip, found[1])):
+        return _as_labels(values)
+    return Variable(values.name, found[0], plain_index(np.array(found[1], object)), uses_all=True)
+
+
 def _as_labels(values: pd.Series) -> Variable:
     # As objects, the labels are many times quicker to sort and look up than pandas' own strings.
-    codes, distinct = _factorized(values.array)
+    codes, distinct = values.array.factorize()
+    distinct = np.asarray(distinct, dtype=object)
     labels = distinct.tolist()
     kept = _not_blank(labels)
     try:
@@ -167,18 +186,7 @@ def _as_labels(values: pd.Series) -> Variable:
             )
     order, ranks = np.array(kept, dtype=np.intp), np.full(len(labels), -1)
     ranks[order] = np.arange(len(kept))
-    levels = pd.Index(distinct[order], dtype=distinct.dtype, copy=False)
-    return Variable(values.name, recoded(codes, ranks), levels, uses_all=True)
-
-
-def _factorized(array: Any) -> tuple[Ints, Any]:
-    """Return each value's code, −1 if it is missing, and the distinct values as objects."""
-    if isinstance(array, pd.arrays.ArrowStringArray) and len(array):  # Twice as quick as pandas.
-        found = array.__arrow_array__().dictionary_encode().combine_chunks()
-        codes = found.indices.fill_null(-1) if found.null_count else found.indices
-        return codes.to_numpy(), found.dictionary.to_numpy(zero_copy_only=False)
-    codes, distinct = array.factorize()
-    return codes, np.asarray(distinct, dtype=object)
+    return Variable(values.name, recoded(codes, ranks), plain_index(distinct[order]), uses_all=True)
 
 
 def _in_own_order(values: pd.Series) -> pd.Series:
@@ -265,7 +273,7 @@ def warn_of_near_twins(name: str, labels: Iterable[Any]) -> None:
     if (text := "\0".join(labels)).count("\0") >= len(labels):
         text = "\0".join(label.replace("\0", "\1") for label in labels)
     keys = "".join(unicodedata.normalize("NFKC", text).casefold().split()).split("\0")
-    if len(set(keys := [key.rstrip(".") for key in keys])) == len(keys):
+    if len(set(keys := list(map(str.rstrip, keys, itertools.repeat("."))))) == len(keys):
         return
     seen: dict[str, str] = {}
     twins = [
@@ -291,6 +299,6 @@ def refuse_rows(bad: Flags, index: pd.Index, problem: str, remedy: str) -> None:
 def require_finite(matrix: Floats, names: list[str], index: pd.Index) -> None:
     """Refuse columns with an infinite or undefined value, and name the rows."""
     remedy = "Correct the values or leave their cells empty, and check any log, root or division."
-    if not np.isfinite(matrix).all():
+    if not core.all_finite(matrix):
         for name, values in zip(names, matrix.T, strict=True):
             refuse_rows(~np.isfinite(values), index, f"{name!r} is infinite or undefined", remedy)

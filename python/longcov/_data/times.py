@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from longcov._core import core
 from longcov._data.levels import snapped, without_rounding
 from longcov._data.table import as_numbers, parse_numbers
 from longcov._data.variable import Variable
@@ -201,8 +202,7 @@ def read_times(columns: Sequence[Variable]) -> tuple[TimeAxis, Floats]:
 
 
 def _present(positions: Floats) -> Floats:
-    finite = np.isfinite(positions)
-    return positions if finite.all() else positions[finite.all(axis=1)]
+    return positions if core.all_finite(positions) else positions[np.isfinite(positions).all(1)]
 
 
 def _decode(given: Variable) -> Variable:
@@ -235,9 +235,10 @@ def _read_labels(given: Variable) -> tuple[TimeAxis, Floats]:
             order = np.argsort(levels.astype(str), kind="stable").tolist()
         levels = levels if order == sorted(order) else levels[order]
     numbers = parse_numbers(levels)
-    numeric = bool(np.isfinite(numbers).all() and (np.diff(numbers) > 0).all())
+    numeric = core.all_finite(numbers[:, None]) and bool((np.diff(numbers) > 0).all())
     level_positions = numbers if numeric else np.arange(len(levels), dtype=float)
-    positions = np.concatenate([level_positions, [np.nan]])[given.among(levels).values][:, None]
+    positions = np.concatenate([level_positions, [np.nan]]).take(given.among(levels).values)
+    positions = positions[:, None]
     known = (given.name,), _present(positions), levels, level_positions, numeric, ordered
     return TimeAxis(*known, is_doubtful=is_doubtful), positions
 

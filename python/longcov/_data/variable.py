@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._core import core
 from longcov._types import Flags, Ints
 
 _OBJECT = np.dtype(object)
@@ -75,9 +76,8 @@ class Variable:
         if self.levels is None or self.uses_all:
             return self
         codes, levels = self.values, self.levels
-        is_used = np.bincount(codes + 1, None, len(levels) + 1)[1:] > 0
-        if np.count_nonzero(is_used) < len(levels):
-            codes, levels = recoded(codes, is_used.cumsum() - 1), levels[is_used]
+        if found := core.used_levels(codes, len(levels)):
+            codes, levels = found[0], levels[found[1]]
         return Variable(self.name, codes, levels, self.is_ordered, uses_all=True)
 
     def among(self, levels: pd.Index) -> Variable:

@@ -140,12 +140,12 @@ class Estimate:
     @cached_property
     def _mean(self) -> tuple[Floats, Floats]:
         found = self.problem.likelihood.at(self.stored[None], "mean", "covariance")
-        return self.problem.basis.least_squares + found["mean"][0], found["covariance"][0]
+        return found["mean"][0], found["covariance"][0]
 
-    @property
+    @cached_property
     def gamma(self) -> Floats:
         """The mean's coefficients in its orthogonal basis: (rank, responses)."""
-        return self._mean[0]
+        return self.problem.basis.least_squares + self._mean[0]
 
     @property
     def phi(self) -> Floats:
@@ -224,7 +224,7 @@ def describe(
         return everywhere
 
     status, message = "converged", "The optimiser converged."
-    if optimum.runaway.any() or (not optimum.converged and _has_vanished(problem, optimum)):
+    if not optimum.converged and (optimum.runaway.any() or _has_vanished(problem, optimum)):
         names = first_few(np.array(problem.covariance.names)[spread(optimum.runaway)])
         status = "unbounded"
         message = (
@@ -236,7 +236,7 @@ def describe(
         status = "not converged"
         message = "The optimiser did not converge: the gradient and curvature show no maximum."
     method = ", then ".join(dict.fromkeys(methods)) or "closed form"
-    slope = float(np.abs(optimum.gradient[moving]).max(initial=0))
+    slope = float(np.maximum.reduce(abs(optimum.gradient[moving]), initial=0))
     record = Optimization(status, message, method, iterations, evaluations, slope)
 
     root = np.zeros((len(moving), optimum.root.shape[1]))
@@ -249,7 +249,7 @@ def describe(
         flat[moving] = np.linalg.qr(optimum.flat)[0]
         unidentified, lost = _unidentified(optimum, flat)
     resting = spread(optimum.resting) & optimum.converged
-    return Estimate(
+    estimate = Estimate(
         problem,
         record,
         optimum.llf,
@@ -263,6 +263,9 @@ def describe(
         unidentified & ~resting,
         len(own.free) - lost,
     )
+    if optimum.mean is not None:
+        vars(estimate)["_mean"] = optimum.mean
+    return estimate
 
 
 def _has_vanished(problem: Problem, optimum: Optimum) -> bool:

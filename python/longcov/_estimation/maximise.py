@@ -102,15 +102,15 @@ def _maximise(method: str, problem: Problem, near: Floats | None) -> Estimate:
 def _explore(effort: _Effort, suggested: list[Floats]) -> Optimum:
     objective = effort.objective
     parameters = objective.problem.covariance.parameters
-    kinked = np.array([parameters[j].is_kinked for j in objective.problem.free], dtype=bool)
+    kinked = [parameters[j].is_kinked for j in objective.problem.free.tolist()]
     best = effort.attempt(suggested[0]) if suggested else None
-    if best is None or not best.is_interior or kinked.any():
+    if best is None or not best.is_interior or any(kinked):
         first, *others = starts.default_starts(objective, required=best is None) or suggested
         best = effort.attempt(first)
-        if _may_be_local(objective, best) or kinked.any():
+        if _may_be_local(objective, best) or any(kinked):
             for start in [*others, *_extra_starts(objective, first, best)]:
                 best = effort.attempt(start, method=QUASI_NEWTON)
-    return _among_kinks(effort, best, kinked) if kinked.any() else best
+    return _among_kinks(effort, best, np.array(kinked)) if any(kinked) else best
 
 
 def _rescue(effort: _Effort, best: Optimum) -> tuple[_Effort, Optimum]:

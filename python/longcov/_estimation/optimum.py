@@ -34,6 +34,8 @@ class Optimum(Position):
     root: Floats
     flat: Floats
     steps: int
+    #: The basis's coefficients less their least-squares values, and their covariance.
+    mean: tuple[Floats, Floats] | None = None
 
     @property
     def moving(self) -> Flags:
@@ -44,7 +46,7 @@ class Optimum(Position):
         """The coordinates along which the likelihood still rises, far out towards degeneracy."""
         own = self.parameterisation
         far = np.abs(self.point) > own.upper / 2
-        if not far.any():
+        if not np.count_nonzero(far):
             return far
         far &= np.array([domain.degenerate for domain in own.domains])
         steep = self.gradient * np.sign(self.point) > _UNBOUNDED_SLOPE
@@ -52,12 +54,14 @@ class Optimum(Position):
 
     @cached_property
     def converged(self) -> bool:
-        return bool(self.is_level and math.isfinite(self.llf) and not self.runaway.any())
+        return bool(
+            self.is_level and math.isfinite(self.llf) and not np.count_nonzero(self.runaway)
+        )
 
-    @property
+    @cached_property
     def is_interior(self) -> bool:
         """Whether it is an ordinary maximum, with every parameter identified."""
-        return self.converged and not self.resting.any() and not self.flat.size
+        return self.converged and not np.count_nonzero(self.resting) and not self.flat.size
 
 
 def newton(
@@ -84,6 +88,7 @@ def newton(
         *(found["point"], at.scale, found["llf"], found["gradient"]),
         *(own, ~(found["moving"] | at_kink), at_kink, found["is_level"]),
         *(found["root"], found["flat"], found["steps"]),
+        (found["mean"], found["covariance"]) if scoring is None else None,
     )
 
 

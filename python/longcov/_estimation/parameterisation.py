@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from longcov._covariance.domains import Positive, by_domain
+from longcov._covariance.domains import Domain, Positive, by_domain
 from longcov._covariance.parameters import JointTransform
 from longcov._covariance.tracing import Traced
 from longcov._likelihood.problem import Problem
 from longcov._likelihood.recording import Template, compile_formula
-from longcov._types import Floats
+from longcov._types import Flags, Floats, Ints
 
 _MOST_TEMPLATES, _MOST_IN_TEMPLATE = 128, 250
 _TEMPLATES: dict[Any, Template] = {}
@@ -32,47 +32,43 @@ class Parameterisation:
     def __init__(self, problem: Problem, one_to_one: bool = False) -> None:
         covariance = problem.covariance
         parameters, self.free, self.held = covariance.parameters, problem.free, problem.held
-        is_held = ~np.isnan(self.held)
+        is_held = self.held == self.held
+        holds = len(self.free) < len(parameters)
         self.transforms = [
             (at, (one_to_one and transform.onto) or transform)
             for at, each in covariance.transforms
-            if (transform := _given(each, self.held[at]))
+            if (transform := _given(each, self.held[at]) if holds else each)
         ]
         domains = [parameter.domain for parameter in parameters]
-        self._typical = np.array([parameter.typical for parameter in parameters])
+        is_variance = [parameter.is_variance for parameter in parameters]
+        self._multiplied, self._shifted = _scaled_as(tuple(domains), tuple(is_variance))
+        typical = [parameter.typical for parameter in parameters]
         for at, transform in self.transforms:
             domains[at] = transform.domains
-            self._typical[at] = [not each.is_log for each in transform.domains]
+            typical[at] = [not each.is_log for each in transform.domains]
+        self._typical = np.array(typical, dtype=float)
+        free = [domains[j] for j in self.free.tolist()]
         #: The domain of each coordinate.
-        self.domains = [domains[j].link() if one_to_one else domains[j] for j in self.free]
-        self._by_domain = by_domain(self.domains)
-        self.lower, self.upper = np.reshape([each.bounds for each in self.domains], (-1, 2)).T
+        self.domains = tuple(each.link() for each in free) if one_to_one else tuple(free)
+        #: `edges` are those of each coordinate's range, (coordinates, 2), or NaN.
+        self._by_domain, self.lower, self.upper, self.edges = _ranges(self.domains)
 
-        #: The edges of each coordinate's range, (coordinates, 2), and NaN where it has fewer.
-        self.edges = np.reshape(
-            [(*each.edges, np.nan, np.nan)[:2] for each in self.domains], (-1, 2)
-        )
-
-        is_variance = np.array([parameter.is_variance for parameter in parameters])
-        is_log = np.array([parameter.domain.is_log for parameter in parameters])
-        self._multiplied, self._shifted = is_variance & ~is_log, is_variance & is_log
         #: The data's own starting values, as stored.
         self.start = np.array([parameter.start for parameter in parameters])
         if covariance.has_responses:
-            first = np.exp(self.start[0]) if is_log[0] else self.start[0]
+            first = np.exp(self.start[0]) if parameters[0].domain.is_log else self.start[0]
             self.start = self._scaled(self.start, 1 / first)
-        self.start[is_held] = self.held[is_held]
-
         #: Whether the scale may be profiled out: not if a variance or covariance is held, but at 0.
-        self.scale_is_free = (
-            bool(is_variance[0]) and not self.held[self._multiplied & is_held].any()
-        )
-        self.scale_is_free &= not is_held[self._shifted].any()
-        if covariance.has_responses:
-            self.scale_is_free = not is_held[covariance.response].any()
+        self.scale_is_free = is_variance[0] or covariance.has_responses
+        if holds:
+            self.start[is_held] = self.held[is_held]
+            if covariance.has_responses:
+                self.scale_is_free = not is_held[covariance.response].any()
+            elif self.held[self._multiplied & is_held].any() or is_held[self._shifted].any():
+                self.scale_is_free = False
         #: The coordinate that is the logarithm of the only variance, if there is one.
         self.log_scale: int | None = None
-        alone = is_variance.sum() == 1 and self.scale_is_free and not covariance.has_responses
+        alone = sum(is_variance) == 1 and self.scale_is_free and not covariance.has_responses
         if (
             alone
             and isinstance(domains[0], Positive)
@@ -88,7 +84,7 @@ class Parameterisation:
             return compile_formula(partial(self._stored, self._typical, forwards), size + 1)
         # The data enter only as constants, so the recording depends on the structure alone.
         partials: list[Any] = forwards
-        key: Any = (tuple(self.domains), self._multiplied.tobytes(), self._shifted.tobytes())
+        key: Any = (self.domains, self._multiplied.tobytes(), self._shifted.tobytes())
         key += tuple(
             (at.start, x.func, x.args[0].shape, *(each.tobytes() for each in x.args[1:]))
             for (at, _), x in zip(self.transforms, partials, strict=True)
@@ -133,7 +129,8 @@ class Parameterisation:
 
     def _inner(self, stored: Floats) -> Floats:
         inner = stored.copy()
-        for (at, transform), row in itertools.product(self.transforms, np.atleast_2d(inner)):
+        rows = inner if inner.ndim > 1 else [inner]
+        for (at, transform), row in itertools.product(self.transforms, rows):
             try:
                 row[at] = transform.inverse(row[at].copy())
             except np.linalg.LinAlgError:
@@ -159,6 +156,23 @@ class Parameterisation:
         if len(at := np.flatnonzero(self._shifted)):
             stored = _put(stored, at, stored[at] + np.log(factor))
         return stored
+
+
+@lru_cache(maxsize=_MOST_TEMPLATES)
+def _scaled_as(domains: tuple[Domain, ...], is_variance: tuple[bool, ...]) -> tuple[Flags, Flags]:
+    """Flag what a factor on the variances multiplies, and what it shifts."""
+    is_log = np.array([each.is_log for each in domains])
+    return ~is_log & is_variance, is_log & is_variance
+
+
+@lru_cache(maxsize=_MOST_TEMPLATES)
+def _ranges(domains: tuple[Domain, ...]) -> tuple[dict[Domain, Ints], Floats, Floats, Floats]:
+    """Return the coordinates of each domain, and each coordinate's two limits and its edges."""
+    lower, upper = np.reshape([each.bounds for each in domains], (-1, 2)).T.copy()
+    edges = np.reshape([(*each.edges, np.nan, np.nan)[:2] for each in domains], (-1, 2))
+    for shared in (lower, upper, edges):
+        shared.flags.writeable = False
+    return by_domain(domains), lower, upper, edges
 
 
 def _given(transform: JointTransform, held: Floats) -> JointTransform | None:

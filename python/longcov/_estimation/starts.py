@@ -28,7 +28,11 @@ def suggested_start(objective: Objective, near: Floats | None) -> list[Floats]:
 def default_starts(objective: Objective, required: bool) -> list[Floats]:
     """Return the best few of the structure's own starts that are inside the parameter space."""
     problem, candidates = objective.problem, scan(objective)
-    if len(candidates) == 1 and problem.covariance.is_plain_markov and np.isnan(problem.held).all():
+    if (
+        len(candidates) == 1
+        and problem.covariance.is_plain_markov
+        and len(problem.free) == len(problem.held)
+    ):
         return list(candidates)  # Always inside, so it needs no evaluation.
     points = best_of(objective, candidates, _MOST_STARTS)
     if not points:  # A held value has put the start outside.
@@ -54,9 +58,11 @@ def scan(objective: Objective) -> Floats:
     problem, own = objective.problem, objective.parameterisation
     parameters = problem.covariance.parameters
     by_name: dict[str, list[int]] = {}
-    for j in problem.free:
+    for j in problem.free.tolist():
         if parameters[j].scan:
             by_name.setdefault(parameters[j].name, []).append(j)
+    if not by_name:
+        return own.coordinates(own.start)[None]
     choices = [
         [own.start[at], *np.transpose([parameters[j].scan for j in at])] for at in by_name.values()
     ]

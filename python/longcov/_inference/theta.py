@@ -34,11 +34,19 @@ def as_given(problem: Problem, stored: Floats) -> Floats:
 
 def theta_table(estimate: Estimate, method: str, level: float) -> pd.DataFrame:
     """Tabulate each parameter, with a note on those that have no standard error."""
-    notes = np.full(len(estimate.stored), "", dtype=object)
-    notes[estimate.at_kink], notes[estimate.unidentified] = "kink", "unidentified"
-    notes[estimate.on_boundary], notes[~np.isnan(estimate.problem.held)] = "boundary", "fixed"
+    notes, irregular = [""] * len(estimate.stored), _irregular(estimate)
+    for j in irregular.nonzero()[0].tolist():
+        notes[j] = _note(estimate, j)
     numbers, names = theta_columns(estimate, method, level), estimate.problem.covariance.names
-    return with_notes(numbers, notes.tolist(), name_index(names), _COLUMNS)
+    return with_notes(numbers, notes, name_index(names), _COLUMNS)
+
+
+def _note(estimate: Estimate, j: int) -> str:
+    if not np.isnan(estimate.problem.held[j]):
+        return "fixed"
+    if estimate.on_boundary[j]:
+        return "boundary"
+    return "unidentified" if estimate.unidentified[j] else "kink"
 
 
 def _irregular(estimate: Estimate) -> Flags:
@@ -69,15 +77,16 @@ def wald_columns(
 ) -> Floats:
     """Return `theta_columns` from stored values of covariance R R', or from a batch of them."""
     covariance: Covariance = problem.covariance
-    spread = np.linalg.norm(covariance.rebased(np.swapaxes(root, -1, -2)), axis=-2)
-    spread, centre = np.where(irregular, np.nan, spread), covariance.rebased(stored)
-    table = np.empty((*stored.shape, 4))
+    steps = covariance.rebased(root.swapaxes(-1, -2))
+    spread = np.where(irregular, np.nan, np.sqrt(np.add.reduce(steps * steps, axis=-2)))
+    centre, table = covariance.rebased(stored), np.empty((*stored.shape, 4))
     table[..., 0] = as_given(problem, stored)
     with np.errstate(all="ignore"):
         for domain, at in covariance.domains.items():
-            ends = domain.report(wald_limits(domain, centre[..., at], z * spread[..., at]))
-            table[..., at, 1] = spread[..., at] * np.abs(domain.report_slope(centre[..., at]))
-            table[..., at, 2], table[..., at, 3] = np.minimum(*ends), np.maximum(*ends)
+            own, error = centre.take(at, axis=-1), spread.take(at, axis=-1)
+            low, high = domain.report(wald_limits(domain, own, z * error))
+            table[..., at, 1] = error * abs(domain.report_slope(own))
+            table[..., at, 2], table[..., at, 3] = np.minimum(low, high), np.maximum(low, high)
     return table
 
 

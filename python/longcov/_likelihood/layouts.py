@@ -10,7 +10,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,63 +19,27 @@ import numpy as np
 
 from longcov._core import core
 from longcov._covariance.covariance import Covariance
-from longcov._covariance.pairs import Pairs, Steps
-from longcov._covariance.tracing import Recording, Traced
+from longcov._covariance.pairs import Steps
+from longcov._covariance.tracing import Traced
 from longcov._data.panel import (
     MAX_DENSE_ROWS,
     Panel,
-    lower_triangles,
     require_dense_size,
+    run_slices,
     run_starts,
 )
 from longcov._data.sites import Sites
 from longcov._likelihood.chain import Chain, state_order
-from longcov._likelihood.recording import new_recording, place_matrix, record_tape, to_program
+from longcov._likelihood.recorder import Recorder
+from longcov._likelihood.recording import to_program, trace
 from longcov._types import Flags, Floats, Ints
 
-# Rows, and dense entries, are laid out about this many at a time, which bounds the memory.
-_ROWS_PER_PART, _ENTRIES_PER_TAPE = 60_000, 250_000
+# Rows are laid out about this many at a time, which bounds the memory.
+_ROWS_PER_PART = 60_000
 # A step costs about as much as this many streamed rows.
 _ROWS_PER_STEP = 6
 _PROBE_ROWS = 1024
 _NONE = np.empty(0)
-
-
-class Recorder:
-    """Records the tapes of one likelihood, which all read one program."""
-
-    def __init__(self, covariance: Covariance) -> None:
-        self.covariance = covariance
-        self.recording: Recording = new_recording(len(covariance.parameters))
-        #: Where the lower triangle of each level's random effects starts among the outputs.
-        self.places = {
-            role: place_matrix(self.recording, effects.lower(self.recording.theta))
-            for role, effects in covariance.effects.items()
-        }
-
-    def step_tape(self, group: int, steps: Steps) -> Any:
-        def formula(stored: Traced) -> list[Traced]:
-            both = (
-                self.covariance.variance(stored, group, x) for x in (steps.later, steps.earlier)
-            )
-            return [*both, self.covariance.step(stored, group, steps).slack]
-
-        return record_tape(self.recording, formula, len(steps.first))
-
-    def dense_tapes(self, group: int, sites: Sites, firsts: Ints, sizes: Ints) -> list[Any]:
-        """Record the lower triangles of the subjects whose rows start at `firsts`."""
-
-        def tape(at: slice) -> Any:
-            later, earlier = lower_triangles(firsts[at], sizes[at])
-            pairs, same = Pairs(sites.take(earlier), sites.take(later)), later == earlier
-            entries = self.covariance.entries
-            return record_tape(
-                self.recording, lambda x: [entries(x, group, pairs, same)], len(same)
-            )
-
-        ends = (sizes * (sizes + 1) // 2).cumsum()
-        is_small = ends[-1] <= _ENTRIES_PER_TAPE
-        return list(map(tape, [slice(None)] if is_small else _runs(ends // _ENTRIES_PER_TAPE)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +97,7 @@ class Layouts:
             yield Part(self, sites, 0, np.arange(len(self.starts) - 1))
             return
         groups = self.sites["group"][self.starts[:-1]]
-        for at in _runs(groups):
+        for at in run_slices(groups):
             yield Part(self, sites, int(groups[at.start]), np.arange(at.start, at.stop))
 
     @cached_property
@@ -180,11 +143,6 @@ def at_unit_weight(covariance: Covariance, sites: Sites) -> Sites:
     return own.updated({"random": sites["random"] * np.sqrt(sites["weights"][:, None])})
 
 
-def _runs(numbers: Ints) -> Iterator[slice]:
-    """Cut wherever the number changes."""
-    return itertools.starmap(slice, itertools.pairwise(run_starts(numbers).tolist()))
-
-
 @dataclass(frozen=True, eq=False)
 class Part:
     """Consecutive subjects of one group, and each engine's layout for them."""
@@ -209,13 +167,14 @@ class Part:
     def starts(self) -> Ints:
         return self.layouts.starts[self.subjects[0] : self.subjects[-1] + 2]
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return int(self.starts[-1] - self.starts[0])
 
     @cached_property
     def sites(self) -> Sites:
-        return self.all_sites.take(slice(self.starts[0], self.starts[-1]))
+        is_all = self.rows == len(self.all_sites)
+        return self.all_sites if is_all else self.all_sites.take(slice(*self.starts[[0, -1]]))
 
     @property
     def is_first(self) -> Flags:
@@ -243,7 +202,7 @@ class Part:
     def patterns(self) -> tuple[Ints, Ints]:
         """Each subject's pattern, which it shares with those alike; and each pattern's first."""
         sites = self.sites
-        if self.clusters.any():
+        if np.count_nonzero(self.clusters):
             sites = sites.updated({"cluster": np.repeat(self.clusters, np.diff(self.starts))})
         return core.find_patterns(sites.as_matrix(), self.starts)
 
@@ -288,7 +247,8 @@ class Part:
 
     def dense(self) -> Any:
         pattern_of, examples = self.patterns
-        firsts, sizes = self.starts[examples] - self.starts[0], np.diff(self.starts)[examples]
+        firsts = self.starts[examples]
+        firsts, sizes = firsts - self.starts[0], self.starts[examples + 1] - firsts
         if self.layouts.width:
             require_dense_size(sizes, type(self.layouts.covariance.structure).__name__)
         tapes = self.layouts.recorder.dense_tapes(self.group, self.sites, firsts, sizes)
@@ -314,7 +274,7 @@ class Part:
             variance = covariance.variance(stored, group, steps.later)
             return [variance, slack] if excess is None else [variance, slack, excess]
 
-        tape = record_tape(recorder.recording, formula, len(links))
+        tape = trace(recorder.recording, formula, len(links)).tape()
         firsts, rows = chain.starts[members] + first, _NONE
         if chain.at is not None:
             firsts, rows = chain.starts[members], chain.at + np.where(chain.at < 0, -first, first)

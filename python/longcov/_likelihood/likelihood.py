@@ -11,7 +11,7 @@ import numpy as np
 
 from longcov._core import core
 from longcov._data.basis import Basis
-from longcov._likelihood.layouts import Recorder
+from longcov._likelihood.recorder import Recorder
 from longcov._likelihood.recording import compile_formula, to_program
 from longcov._types import Floats
 

@@ -20,8 +20,9 @@ from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, about, check_choice, first_few, option, unknown, warn
 from longcov._likelihood.factor import Factor
-from longcov._likelihood.layouts import Layouts, Recorder
+from longcov._likelihood.layouts import Layouts
 from longcov._likelihood.likelihood import Likelihood
+from longcov._likelihood.recorder import Recorder
 from longcov._mean.fitted_variance import parts_of
 from longcov._mean.model import LINEAR, MeanModel, Part
 from longcov._options import thread_count
@@ -45,13 +46,19 @@ class Options:
     #: What makes the model more than a linear one, apart from its structure.
     parts: tuple[Part, ...] = ()
 
+    @property
+    def cores(self) -> int:
+        """How many threads to use."""
+        return thread_count(self.threads)
+
     @classmethod
     def checked(
         cls, cov: Any, method: str, fixed: Any = None, start: Any = None, threads: int | None = None
     ) -> Options:
         """Check and copy the user's arguments."""
         check_choice("method", str(method).lower(), ("reml", "ml"))
-        thread_count(threads)
+        if threads is not None:
+            thread_count(threads)
         if isinstance(cov, list | tuple):
             raise ModelError("cov must be one structure here. Only fit and impute take a list.")
         given = named_numbers("fixed", fixed), named_numbers("start", start)
@@ -146,11 +153,11 @@ class Problem:
     @cached_property
     def free(self) -> Ints:
         """The parameters that are estimated."""
-        return np.flatnonzero(np.isnan(self.held))
+        return np.isnan(self.held).nonzero()[0]
 
     @cached_property
     def threads(self) -> int:
-        return thread_count(self.options.threads)
+        return self.options.cores
 
     @property
     def columns(self) -> Any:
@@ -244,7 +251,7 @@ def pose(panel: Panel, options: Options, basis: Basis | None = None) -> Problem:
     held = dict.fromkeys(named, np.nan) | dict(options.fixed)
     structure = bind_structure(options.structure, panel, held)
     refuse_unidentified(structure, panel, options.fixed)
-    basis = basis or orthogonalise(panel.x, panel.y, panel.response_names)
+    basis = basis or orthogonalise(panel.x, panel.y, panel.response_names, options.cores)
     # These residuals are for starting values, so may have lost digits.
     fitted = np.einsum("ij,jk->ik", panel.x, basis.inverse @ basis.least_squares)
     residuals = panel.weighted(np.subtract(panel.y, fitted, out=fitted))
@@ -252,7 +259,8 @@ def pose(panel: Panel, options: Options, basis: Basis | None = None) -> Problem:
     covariance = lay_out(structure, panel, residuals, given, named)
     stored = held_values(covariance, options.fixed)
     problem = Problem(options, panel, basis, covariance, stored, model=model)
-    problem.stored_values(options.start, "start")
+    if options.start:
+        problem.stored_values(options.start, "start")
     return problem
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from longcov._core import core
 from longcov._covariance.tracing import Recording, Symbol, Traced
-from longcov._types import Floats
+from longcov._types import Flags, Floats, Ints
 
 _CODES = {name: code for code, name in enumerate(core.OPERATIONS)}
 
@@ -37,7 +38,8 @@ class Template:
     def __init__(self, recording: Recording, outputs: Any = None) -> None:
         self._inputs, self._calls = recording.inputs, recording.calls
         self._registers = np.zeros(recording.size)
-        self._registers[list(recording.constants.values())] = list(recording.constants)
+        if recording.constants:
+            self._registers[list(recording.constants.values())] = list(recording.constants)
         self._nodes = np.array(recording.nodes, dtype=np.int32).reshape(-1, 4)
         self._outputs = list(recording.outputs) if outputs is None else outputs
 
@@ -59,10 +61,33 @@ def place_matrix(recording: Recording, entries: Traced) -> int:
     return min(map(recording.output, copies), default=0)
 
 
-def record_tape(
-    recording: Recording, formula: Callable[[Symbol], Sequence[Traced]], rows: int
-) -> Any:
-    """Return the tape of `formula`'s outputs over `rows` rows."""
+@dataclass(eq=False)
+class Trace:
+    """What a formula did to each of some rows, as the core's `Tape` takes it."""
+
+    nodes: Ints
+    ends: list[int]
+    constants: list[float]
+    columns: list[Floats]
+    indices: list[Ints]
+    flags: list[Flags]
+    inputs: int
+    rows: int
+
+    def tape(self, rows: Ints | None = None) -> Any:
+        """Return the tape of all its rows, or of those that are listed."""
+        by_row: list[Any] = [self.columns, self.indices, self.flags]
+        if rows is not None:
+            by_row = [[each.take(rows) for each in kind] for kind in by_row]
+        columns, indices, flags = by_row
+        count = self.rows if rows is None else len(rows)
+        return core.Tape(
+            self.nodes, self.ends, self.constants, columns, indices, flags, self.inputs, count
+        )
+
+
+def trace(recording: Recording, formula: Callable[[Symbol], Sequence[Traced]], rows: int) -> Trace:
+    """Record `formula`'s outputs over `rows` rows."""
     recording.rows = rows
     outputs = formula(recording.theta)
     recording.rows = None
@@ -81,7 +106,7 @@ def record_tape(
     nodes = np.array(tape.nodes, dtype=np.int32)
     inputs = len(recording.outputs)
     constants, columns, indices, flags = tape.leaves.values()
-    return core.Tape(nodes, ends, constants, columns, indices, flags, inputs, rows)
+    return Trace(nodes, ends, constants, columns, indices, flags, inputs, rows)
 
 
 class _Tape:
@@ -109,10 +134,9 @@ class _Tape:
 
     def _leaf(self, value: Traced) -> int:
         if not isinstance(value, Symbol):
-            kind = (
-                "constant" if not np.ndim(value) else "flags" if value.dtype == bool else "column"
-            )
-            self.leaves[kind].append(value if np.ndim(value) else float(value))
+            varies = getattr(value, "ndim", 0)
+            kind = "constant" if not varies else "flags" if value.dtype == bool else "column"
+            self.leaves[kind].append(value if varies else float(value))
             return self.add(kind, len(self.leaves[kind]) - 1)
         if not value.shape:
             return self.add("input", self.recording.output(value.registers))
