@@ -1,4 +1,7 @@
-"""Label results by the cheapest route: where pandas infers types, it outlasts a small fit."""
+"""The cheapest routes into and out of pandas, whose checks would outlast a small fit.
+
+Each route that pandas does not promise is tried for, and has a public one to fall back on.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._types import Floats
+from longcov._types import Floats, Ints
 
 _TEXT = pd.Index([""]).dtype
 _IS_PANDAS_3 = hasattr(pd.api, "internals")
+
+
+def stored_array(frame: pd.DataFrame, name: Any) -> Any:
+    """Return the array behind a column, with no Series around it; None if that cannot be had."""
+    place = frame.columns.get_loc(name)
+    is_plain = type(frame) is pd.DataFrame and type(place) is int and frame.columns.nlevels == 1
+    get = getattr(frame, "_get_column_array", None) if is_plain else None
+    return get and get(place)
+
+
+def some_labels(index: pd.Index, rows: Ints) -> pd.Index:
+    """Return ``index.take(rows)``."""
+    is_count = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return plain_index(rows) if is_count and index.name is None else index.take(rows)
 
 
 def _text_array(texts: Sequence[str]) -> Any:

@@ -31,6 +31,7 @@ from longcov._data.table import (
 from longcov._data.times import TimeAxis, read_times
 from longcov._data.variable import Variable
 from longcov._errors import DataError, warn
+from longcov._tables import some_labels
 from longcov._types import Flags, Floats, Ints
 
 _MOST_LABELS_CHECKED = 20_000
@@ -119,7 +120,7 @@ def _build(
     else:
         kept = used.nonzero()[0]
         columns = {name: _take(each, kept) for name, each in source.items()}
-        index, positions = index.take(kept), positions.take(kept, axis=0)
+        index, positions = some_labels(index, kept), positions.take(kept, axis=0)
         del kept
     require_finite(positions, [str(name) for name in axis.names], index)
 

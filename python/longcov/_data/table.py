@@ -16,7 +16,7 @@ from pandas.api import types
 from longcov._core import core
 from longcov._data.variable import Variable, recoded
 from longcov._errors import DataError, about, first_few, unknown, warn
-from longcov._tables import plain_index
+from longcov._tables import plain_index, stored_array
 from longcov._types import Flags, Floats
 
 #: Floats hold every whole number below this.
@@ -27,6 +27,9 @@ UNORDERED = "longcov: levels in order of appearance"
 NO_COLUMN = "(none)"
 # No number starts with such a letter, not even "inf".
 _WORD = re.compile("[A-HJ-Za-hj-z]")
+_TEXT_ARRAYS = (pd.arrays.ArrowStringArray, pd.arrays.StringArray)
+# So few numbers are quicker to copy than to keep safe behind a Series.
+_USUAL_NUMBERS, _FEW_ROWS = (np.dtype(float), np.dtype(np.int64)), 10_000
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -112,6 +115,11 @@ def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
         is_index = name is not None and name in frame.index.names
         hint = " It is in the index: call reset_index()." * is_index
         raise DataError(unknown("column", name, frame.columns) + hint)
+    array = stored_array(frame, name)
+    if isinstance(array, _TEXT_ARRAYS) and (found := _as_texts(name, array)) is not None:
+        return found
+    if type(array) is np.ndarray and array.dtype in _USUAL_NUMBERS and len(array) <= _FEW_ROWS:
+        return Variable(name, array.copy())
     values = frame[name]
     if values.ndim > 1:
         raise DataError(f"The table has {values.shape[1]} columns named {name!r}. Rename them.")
@@ -120,7 +128,8 @@ def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
         is_half = dtype.char == "e"  # No index holds such floats.
         return Variable.of(values.astype(np.float32) if is_half else values)
     if isinstance(dtype, pd.StringDtype) or _kind_of_objects(values) == "string":
-        return _as_texts(values)
+        found = _as_texts(values.name, values.array)
+        return _as_labels(values) if found is None else found
     found = Variable.of(_plain(values.reset_index(drop=True)))
     found.holds_flags = found.dtype.kind == "f" and holds_flags(values)
     return found
@@ -153,9 +162,8 @@ def _plain(values: pd.Series) -> pd.Series:
         raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
 
 
-def _as_texts(values: pd.Series) -> Variable:
-    """Read a column that holds only text and missing values, in one pass of the core."""
-    array = values.array
+def _as_texts(name: Hashable, array: Any) -> Variable | None:
+    """Read a column that holds only text and missing values, unless some text is odd."""
     if not isinstance(array, pd.arrays.ArrowStringArray):
         found = core.code_python_texts(np.asarray(array, dtype=object))
     elif str((whole := array.__arrow_array__()).type) == "large_string":
@@ -164,8 +172,8 @@ def _as_texts(values: pd.Series) -> Variable:
     else:
         found = None
     if found is None or not all(map(str.strip, found[1])):
-        return _as_labels(values)
-    return Variable(values.name, found[0], plain_index(np.array(found[1], object)), uses_all=True)
+        return None
+    return Variable(name, found[0], plain_index(np.array(found[1], object)), uses_all=True)
 
 
 def _as_labels(values: pd.Series) -> Variable:
