@@ -62,7 +62,8 @@ def _middle(estimate: Estimate, steps: Floats, lengths: Floats, curved: bool) ->
     for (first, second), length in zip(factor.derivatives(solved, steps), lengths, strict=True):
         white = factor.whiten(first)[0]
         squares += length**2 * (white.T @ white)
-        bends += length**2 * second
+        if curved:
+            bends += np.multiply(second, length**2, out=second)
     if not curved:
         return squares
     bend, length = _bend(estimate)

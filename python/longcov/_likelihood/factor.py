@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from longcov._core import core
 from longcov._data.sites import Sites
 from longcov._errors import ModelError
 from longcov._likelihood.layouts import Layouts
@@ -61,10 +62,13 @@ class Factor:
         """Yield V's first and second differences, times `values`, along each short step."""
         (here,) = self.multiply(values, self.stored[None])
         for step in steps:
-            above, below = self.multiply(values, self.stored + np.array([step, -step])) - here
-            if not np.isfinite(above + below).all():  # At the edge of a range, one side has to do.
+            both = self.multiply(values, self.stored + np.array([step, -step]))
+            above, below = np.subtract(both, here, out=both)  # Fresh memory costs more than this.
+            if not core.all_finite(both.reshape(-1, 1)):  # At an edge, one side has to do.
                 above, below = (above, -above) if np.isfinite(above).all() else (-below, below)
-            yield (above - below) / 2, above + below
+            second = above + below
+            above -= below
+            yield np.multiply(above, 0.5, out=above), second
 
     # The rest take values in the layouts' own order.
 
