@@ -50,6 +50,7 @@ from ._sparse.method import nonstationarity
 from ._sparse.result import Nonstationarity
 from ._trial.delta import Delta
 from ._trial.impute import impute
+from ._trial.pooling import pool
 from ._trial.result import Imputation
 from ._unconstrained import Unconstrained
 
@@ -118,6 +119,7 @@ __all__ = [
     "lr_test",
     "nonstationarity",
     "plot",
+    "pool",
     "power",
     "random_intercept_test",
     "read_table",

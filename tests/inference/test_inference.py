@@ -236,7 +236,7 @@ def test_hypotheses_in_any_spelling(trial):
         (lambda result: result.test("tt"), "Did you mean 't'"),
         (lambda result: result.marginal_means("site"), "Unknown column"),
         (lambda result: result.marginal_means("x"), "Choose some"),
-        (lambda result: result.pairwise("t", adjust="sidak"), "Unknown adjustment"),
+        (lambda result: result.pairwise("t", adjust="scheffe"), "Unknown adjustment"),
         (lambda result: result.residuals("studentised"), "Unknown kind"),
         (lambda result: result.random_effects, "no random effects"),
         (lambda result: result.covariance(group="a"), "no covariance groups"),

@@ -88,7 +88,9 @@ def add_tables(parser: ArgumentParser) -> None:
         metavar="COLUMN=X",
         help="hold a column at this number or label; repeat it for other columns or values",
     )
-    add_choice(group, "--mean-weights", WEIGHTS[1:], "how other factors are averaged", False)
+    add_choice(
+        group, "--mean-weights", (*WEIGHTS[1:], WEIGHTS[0]), "how other factors are averaged", False
+    )
     add("--reference", metavar="LEVEL", help="compare each other level with this one alone")
     add_choice(group, "--adjust", ADJUSTMENTS, "for several differences", False)
     _add_question(group)

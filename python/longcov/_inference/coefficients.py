@@ -43,6 +43,8 @@ class Coefficients:
     #: The independent units, for messages.
     units: str = "subjects"
     check: SizeCheck | None = None
+    #: Whether the df are 2 v² / Var(v) for the model's variance v, and so grow if more is added.
+    df_follow_variance: bool = False
 
     def variances(self, contrasts: Floats) -> Floats:
         """Each contrast's variance, or NaN where the data do not determine it."""
@@ -72,6 +74,14 @@ def by_resampling(values: Floats, samples: Floats, is_jackknife: bool) -> Coeffi
     return Coefficients(values, covariance, partial(constant_df, np.inf))
 
 
+def barnard_rubin_df(share: Floats, imputations: Floats | int, complete_df: Floats) -> Floats:
+    """The df of pooled estimates, where the gaps cause this `share` of the variance."""
+    observed = np.where(
+        np.isinf(complete_df), 0, (1 + 2 / (complete_df + 1)) / (complete_df * (1 - share))
+    )
+    return 1 / (share**2 / (imputations - 1) + observed)
+
+
 def by_rubins_rules(imputations: Floats, within: Floats, complete_df: Floats) -> Coefficients:
     """Pool rows of estimates whose mean covariance is `within`, with Barnard and Rubin's df.
 
@@ -84,6 +94,6 @@ def by_rubins_rules(imputations: Floats, within: Floats, complete_df: Floats) ->
         own = np.where(contrasts != 0, complete_df, np.inf).min(axis=1)
         with np.errstate(all="ignore"):  # A response that is constant has no df.
             share = variances(contrasts, between) / variances(contrasts, within + between)
-            return 1 / (share**2 / (m - 1) + (1 + 2 / (own + 1)) / (own * (1 - share)))
+            return barnard_rubin_df(share, m, own)
 
     return Coefficients(imputations.mean(axis=0), within + between, df)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from longcov._errors import ModelError, first_few, unknown, warn
 from longcov._inference.curves import Curve
 from longcov._inference.population import Population
 from longcov._inference.ready_made import Recipe
-from longcov._types import Ints
+from longcov._types import Floats, Ints
 
 _MOST_VALUES = 200
 
@@ -27,24 +29,31 @@ class GridVariables:
     The grid's *variables* are the formula's columns, and the factors that it makes of them, such
     as ``C(age > 50)``, which are averaged over as if they were columns. With counterfactual
     weights, variables that are not named keep the values that they have in each row. A column that
-    was made from named ones is no variable: it follows them.
+    was made from named ones is no variable: it follows them, and it follows a `slope`'s covariate.
     """
 
     def __init__(
-        self, population: Population, keys: list[Any], weights: str, at: Mapping[Any, Any] | None
+        self,
+        population: Population,
+        keys: list[Any],
+        weights: str,
+        at: Mapping[Any, Any] | None,
+        slope: Any = None,
     ) -> None:
         if not isinstance(at, Mapping | None):
             raise ModelError(f"at must be a dict of columns and their values, not {at!r}.")
         design, at = population.design, at or {}
         self.population, self.design = population, design
-        self.keys, self.weighting = keys, weights
+        self.keys, self.weighting, self.slope = keys, weights, slope
         self.named = [*keys, *(name for name in at if name not in keys)]
         made = _made_factors(design, self.named) if weights != "counterfactual" else []
-        for name in self.named:
+        for name in self.named if slope is None else [*self.named, slope]:
             if name not in (variables := [*design.terms.columns, *made]):
                 raise ModelError(unknown("column of the formula", name, variables))
         if not keys or len(set(keys)) < len(keys):
             raise ModelError(f"factor and by must name different columns, not {keys}.")
+        if weights == "counterfactual":  # Every subject is predicted at every visit.
+            self.named += population.visit_factor(self.named)
         self.levels: dict[str, Any] = {n: design.factors[n].levels for n in made}
         self.levels |= design.covariates.levels
         for name in design.covariates.flags - set(at):
@@ -62,11 +71,31 @@ class GridVariables:
             self.values.pop(name, None)
         #: The values of each key. Means run over their combinations, the last varying fastest.
         self.labels = {key: self.values[key] for key in keys}
+        self.size = math.prod(map(len, self.labels.values()))
+        if slope is not None:
+            self._require_slope()
+
+    def _require_slope(self) -> None:
+        factors = self.design.factors.items()
+        numeric = (self.variables_of(text) for text, each in factors if each.levels is None)
+        if self.slope in self.levels or not any(self.slope in names for names in numeric):
+            raise ModelError(
+                f"The formula makes a factor of {self.slope!r}, so the mean has no slope in it.",
+                "Compare its levels instead.",
+            )
+        if not np.ptp(self.span):
+            raise ModelError(f"{self.slope!r} is constant, so the mean has no slope in it.")
+
+    @cached_property
+    def span(self) -> Floats:
+        """The least and the greatest value of the slope's covariate."""
+        values = self.population.columns[self.slope]
+        return np.array([values.min(), values.max()], dtype=float)
 
     def warn_of_doubts(self, compared: list[str] | None = None) -> None:
         """Name the columns that might follow others, unless they cancel among those `compared`."""
         for name, parents in self._doubts.items():
-            if compared is None or self._interacting(name).union(parents) & set(compared):
+            if compared is None or self.interacting(name).union(parents) & set(compared):
                 warn(
                     f"In the data {name!r} follows from {first_few(parents)}, but these means do "
                     "not move it with them. If it was made from them, write that in the formula."
@@ -77,13 +106,14 @@ class GridVariables:
     def _followers(self) -> tuple[dict[str, Recipe | Curve], dict[str, list[str]]]:
         """The columns that follow the named ones; and with their parents, those that might."""
         found, doubts = dict[str, Recipe | Curve](), dict[str, list[str]]()
-        for recipe in self.population.recipes(self.named):
+        sloped = [] if self.slope is None or self.slope in self.named else [self.slope]
+        for recipe in self.population.recipes([*self.named, *sloped]):
             if recipe.name in found or any(
                 isinstance(found.get(name), Recipe) for name in recipe.parents
             ):
                 continue
             levels = recipe.levels.items()
-            is_seen = all(
+            is_seen = self.slope not in recipe.levels and all(
                 name in self.values
                 and (match_levels(name, self.values[name], own, False) >= 0).all()
                 for name, own in levels
@@ -100,6 +130,7 @@ class GridVariables:
         return found, {name: own for name, own in doubts.items() if name not in found}
 
     def variables_of(self, text: str) -> list[str]:
+        """The variables that one of the design's factors reads."""
         if text in self.made:
             return [text]
         return self._roots(self.design.factors[text].expression.columns)
@@ -111,7 +142,7 @@ class GridVariables:
             n for x in names for n in (self._roots(recipes[x].parents) if x in recipes else [x])
         ]
 
-    def _interacting(self, name: str) -> set[str]:
+    def interacting(self, name: str) -> set[str]:
         """The variables that share a term with one."""
         terms = self.design.terms.terms
         read = ({n for text in term.factors for n in self.variables_of(text)} for term in terms)

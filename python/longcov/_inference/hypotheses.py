@@ -2,6 +2,7 @@
 
 An *effect* is a set of factors with levels, times a set of covariates. Its rows take each level
 minus the first of those factors, average over all other factors, and hold other covariates at zero.
+A *slice* holds some factors and covariates elsewhere, and tests what is left of each term.
 """
 
 from __future__ import annotations
@@ -10,13 +11,15 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from longcov._data.basis import Basis, independent_columns
 from longcov._data.formula.design import Design
-from longcov._errors import check_choice
+from longcov._errors import ModelError, check_choice
 from longcov._inference.population import Nest, Population
+from longcov._inference.reference_grid import ReferenceGrid
 from longcov._inference.wald import warn_not_estimable
 from longcov._types import Floats
 
@@ -37,7 +40,7 @@ class _Term:
 
 
 def term_hypotheses(
-    population: Population | None, basis: Basis, names: list[str], kind: int | str
+    population: Population | None, basis: Basis, names: list[str], kind: int | str, at: Any = None
 ) -> dict[str, Floats]:
     """Return the contrasts of each term but the intercept, and warn of those that have none."""
     check_choice("type", kind, _TYPES)
@@ -45,24 +48,49 @@ def term_hypotheses(
         each = zip(names, basis.inverse, basis.estimable(np.eye(len(names))), strict=True)
         found = {name: row[None][: int(sound)] for name, row, sound in each}
     else:
-        terms = Hypotheses(
-            population.design, basis, [] if basis.kept.all() else population.factor_nests()
-        )
+        nests = [] if basis.kept.all() else population.factor_nests()
+        terms = Hypotheses(population.design, basis, nests, _slice(population, at))
         found = terms.type_three() if _TYPES[kind] == 3 else terms.type_two()
         found.pop("Intercept", None)
     warn_not_estimable([name for name, rows in found.items() if not len(rows)])
     return found
 
 
+def _slice(population: Population, at: Any) -> dict[str, Floats]:
+    """The distinct values of each of the design's factors that `at` settles."""
+    if at is None or (isinstance(at, Mapping) and not at):
+        return {}
+    grid = ReferenceGrid(population, list(at) if isinstance(at, Mapping) else [], "equal", at)
+    grid.warn_of_doubts()
+    held = {text: np.unique(values, axis=0) for text, values in grid.settled_factors().items()}
+    for text, values in held.items():
+        if len(values) > 1 and population.design.factors[text].levels is None:
+            raise ModelError(f"The tests can hold the covariate {text!r} at one value only.")
+        if not np.isfinite(values).all():
+            raise ModelError(f"{text!r} is not finite at the values asked for.")
+    return held
+
+
 class Hypotheses:
     """Gives each term's contrasts over the basis's coefficients; none if it is not estimable."""
 
-    def __init__(self, design: Design, basis: Basis, nests: Sequence[Nest] = ()) -> None:
-        self._nests = nests
-        self._design, self._basis, self._terms = design, basis, []
+    def __init__(
+        self,
+        design: Design,
+        basis: Basis,
+        nests: Sequence[Nest] = (),
+        held: Mapping[str, Floats] | None = None,
+    ) -> None:
+        """A factor that is `held` at several levels is still tested, among those."""
+        self._design, self._basis, self._held = design, basis, held or {}
+        self._nests = [nest for nest in nests if self._held.keys().isdisjoint(nest.names)]
+        terms: dict[frozenset[str], _Term] = {}
         for term, _, _ in design.coded:
-            factors = frozenset(n for n in term.factors if design.factors[n].levels is not None)
-            self._terms.append(_Term(term.name, factors, frozenset(term.factors) - factors))
+            left = [n for n in term.factors if n not in self._held or len(self._held[n]) > 1]
+            name = term.name if len(left) == len(term.factors) else ":".join(left) or "Intercept"
+            factors = frozenset(n for n in left if design.factors[n].levels is not None)
+            terms.setdefault(frozenset(left), _Term(name, factors, frozenset(left) - factors))
+        self._terms = list(terms.values())
         aliased = (np.eye(len(basis.kept)) - basis.inverse @ basis.triangle)[:, ~basis.kept]
         #: As columns, the changes of the coefficients that leave the fitted mean as it is.
         self._aliased = aliased / np.linalg.norm(aliased, axis=0)
@@ -178,11 +206,14 @@ class Hypotheses:
         """One factor's share of an effect's rows, over that factor's columns."""
         factor = self._design.factors[name]
         if factor.levels is not None:
-            values = factor.level_values[slice(None) if level is None else [level]]
+            values = self._held.get(name, factor.level_values)
+            values = values if level is None else values[[level]]
             coding = (
                 np.array(factor.columns(values, reduced), dtype=float).reshape(-1, len(values)).T
             )
             return coding[1:] - coding[0] if is_varied else coding.mean(axis=0, keepdims=True)
+        if name in self._held:
+            return self._held[name][:, reduced:]
         if factor.variation is None or factor.at_zero is None:
             return np.full((1, 1), float(is_varied))
         return (factor.variation if is_varied else factor.at_zero)[:, reduced:]

@@ -1,34 +1,36 @@
-"""Marginal means, and their pairwise differences."""
+"""Tables of marginal means, of their slopes, and of comparisons among them."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from longcov._data.basis import Basis
-from longcov._data.times import format_label
-from longcov._errors import ModelError, check_choice, option, unknown
+from longcov._errors import ModelError, option
+from longcov._inference import comparisons
+from longcov._inference.annotated import annotated
 from longcov._inference.coefficients import Coefficients
-from longcov._inference.multiplicity import ADJUSTMENTS, adjusted
-from longcov._inference.reference_grid import ReferenceGrid
-from longcov._inference.wald import (
-    Question,
-    in_basis,
-    product_index,
-    t_columns,
-    t_table,
-    warn_not_estimable,
-)
+from longcov._inference.comparisons import Comparisons
+from longcov._inference.counterfactual import Subjects
+from longcov._inference.footnotes import grid_notes, scale_notes
+from longcov._inference.reference_grid import Mix, ReferenceGrid
+from longcov._inference.request import Request
+from longcov._inference.scales import Scale
+from longcov._inference.transforms import Transform
+from longcov._inference.wald import in_basis, product_index, warn_not_estimable
+from longcov._links import IDENTITY, Link
 from longcov._tables import text_index
-from longcov._types import Floats, Ints
+from longcov._types import Flags, Floats
 
 _MOST_NUMBERS = 200_000_000
+# As a share of the covariate's range: how far along its tangent a link's curve is followed.
+_ALONG = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,81 +39,141 @@ class Means:
 
     coefficients: Coefficients
     basis: Basis
-    responses: list[str]
+    #: Each response's name, and its transform if that is known.
+    responses: dict[str, Transform | None]
+    #: The model's own, if it has one. That is then the transform too.
+    link: Link
     grid: ReferenceGrid
+    #: With counterfactual weights, whom the means average over.
+    subjects: Subjects | None
+    converged: bool
 
-    def marginal(self, question: Question) -> pd.DataFrame:
+    def marginal(self, request: Request) -> pd.DataFrame:
         """Tabulate the grid's means."""
-        return self._table(self.grid.rows()[0], self.grid.labels, question)
+        comparisons.refuse_tukey(request)
+        if request.effect and self.grid.slope is None:
+            raise ModelError(
+                option("effect") + " says how to compare means, and these are the means themselves."
+            )
+        return self._table(request, self.grid.keys[:1], None)
 
-    def pairwise(
-        self, compared: list[str], reference: Any, adjust: str | None, question: Question
-    ) -> pd.DataFrame:
+    def pairwise(self, compared: list[str], reference: Any, request: Request) -> pd.DataFrame:
         """Tabulate differences of the means over the grid's first keys, `compared`."""
-        adjust, grid = str(adjust).lower(), self.grid
-        adjust = "bonferroni" if adjust == "bon" else adjust  # SAS's name
-        check_choice("adjustment", adjust, ADJUSTMENTS)
-        cells = itertools.product(*(grid.labels[key] for key in compared))
-        labels = [" ".join(map(format_label, cell)) for cell in cells]
+        labels = comparisons.cell_labels(self._factors(compared))
         if len(labels) < 2:
             raise ModelError(f"{compared[0]!r} has a single level, so there is nothing to compare.")
-        is_all = reference is None and adjust != "dunnett"
-        count = math.prod(map(len, grid.labels.values())) * ((len(labels) - 1) / 2 if is_all else 1)
-        if count * len(self.basis.kept) * len(self.responses) ** 2 > _MOST_NUMBERS:
+        is_all = reference is None and request.adjust != "dunnett"
+        count = self.grid.size * ((len(labels) - 1) / 2 if is_all else 1)
+        width = len(self.basis.kept) * len(self.responses) + len(self.subjects or ())
+        if count * width * len(self.responses) > _MOST_NUMBERS:
             raise ModelError(
                 f"There would be {count:,.0f} differences, which is too many for this mean.",
                 "Choose some levels with at=, or one to compare with as "
                 + option("reference")
                 + ".",
             )
-        earlier, later = _pairs(labels, reference, adjust, question.side)
-        means = grid.rows(compared)[0]
-        means = means.reshape(len(labels), -1, means.shape[1])
-        rows = (means[later] - means[earlier]).reshape(-1, means.shape[2])
-        names = [f"{labels[b]} - {labels[a]}" for a, b in zip(earlier, later, strict=True)]
-        keys = {"contrast": text_index(names)}
-        keys |= {key: labels for key, labels in grid.labels.items() if key not in compared}
-        result = self._table(rows, keys, question, adjust)
-        result.attrs = {"level": question.level, "margin": question.null}  # For a forest plot.
-        return result
+        return self._table(request, compared, comparisons.pairs(labels, reference, request))
+
+    def contrast(self, compared: list[str], given: Any, request: Request) -> pd.DataFrame:
+        """Tabulate weighted sums of the means over the grid's first keys, `compared`."""
+        comparisons.refuse_tukey(request)
+        return self._table(request, compared, comparisons.contrasts(self._factors(compared), given))
+
+    def _factors(self, compared: list[str]) -> dict[str, pd.Index]:
+        if not compared:
+            raise ModelError("factor must name a column whose levels are to be compared.")
+        return {key: self.grid.labels[key] for key in compared}
 
     def _table(
-        self, rows: Floats, keys: Mapping[str, Any], question: Question, adjust: str = "none"
+        self, request: Request, compared: list[str], among: Comparisons | None
     ) -> pd.DataFrame:
-        """Test rows like the grid's in each response. A family runs over the first key."""
-        names, levels, weights = list(keys), list(keys.values()), rows[:, :-1]
-        places = np.arange(len(self.responses) * len(rows))
-        families = places.reshape(len(self.responses), len(levels[0]), -1).swapaxes(1, 2)
-        if len(self.responses) > 1:
-            names, levels = ["response", *names], [self.responses, *levels]
-            weights = np.kron(np.eye(len(self.responses)), weights)
-        index, (contrasts, estimable) = product_index(names, levels), in_basis(self.basis, weights)
+        """Test the means, or comparisons `among` them. A family runs over the first key."""
+        grid, cancels = self.grid, among is not None and among.cancel
+        kind = "slopes" if grid.slope is not None else "means" if among is None else "effects"
+        scales = [request.scale_of(each, name, kind) for name, each in self.responses.items()]
+        if len({each.effect for each in scales}) > 1:
+            raise ModelError(
+                "The responses' transforms give different kinds of effect.",
+                "Choose one for all, as " + option("effect", "ratio") + ".",
+            )
+        is_linear = self.subjects is None and all(each.multiple for each in scales)
+        narrowed = compared if cancels and is_linear else None
+        grid.warn_of_doubts(narrowed)
+        rows = [self._tested(j, each, narrowed, cancels) for j, each in enumerate(scales)]
+        keys: Mapping[str, Any] = grid.labels
+        if among is not None:
+            cells = math.prod(len(keys[key]) for key in compared)
+            rows = [among(x.reshape(cells, -1, x.shape[1])).reshape(-1, x.shape[1]) for x in rows]
+            named = text_index(among.ratio_names if scales[0].is_ratio else among.names)
+            keys = {"contrast": named, **{k: v for k, v in keys.items() if k not in compared}}
+        index, figures = self._figures(request, scales, rows, keys)
+        attrs = request.attrs(scales[0]) | ({} if self.converged else {"converged": False})
+        if request.scale == "linear":
+            attrs |= recipe_for_pool(list(self.responses.values()), kind, among)
+        notes = grid_notes(grid, narrowed, self.subjects)
+        notes += scale_notes(request, scales[0], list(self.responses), self.link, grid.slope)
+        return annotated(
+            figures, index, attrs, notes + ["The fit did not converge."] * (not self.converged)
+        )
+
+    def _figures(
+        self, request: Request, scales: list[Scale], rows: list[Floats], keys: Mapping[str, Any]
+    ) -> tuple[pd.Index, Floats]:
+        names, levels, size = list(keys), list(keys.values()), len(rows[0])
+        families = request.families((len(rows), len(levels[0]), size // len(levels[0])))
+        if len(rows) > 1:
+            names, levels = ["response", *names], [list(self.responses), *levels]
+        index, (stacked, estimable) = product_index(names, levels), self._stacked(rows)
         if not estimable.all():
             warn_not_estimable(index[~estimable])
-        offsets = np.concatenate([rows[:, -1]] * len(self.responses))
-        table = t_columns(self.coefficients, contrasts, estimable, question, offsets)
-        for family in np.concatenate(families) if adjust != "none" else ():
-            family = family[~np.isnan(table[family, 1])]
-            table[family, -3:] = adjusted(
-                table[family], contrasts[family], self.coefficients.covariance, adjust, question
-            )
-        return t_table(table, index)
+        questions = list(map(request.question, scales))
+        if len(set(questions)) > 1:
+            raise ModelError("One margin cannot serve responses whose transforms differ.")
+        figures = request.tests(self.coefficients, stacked, estimable, questions[0], families)
+        for j, scale in enumerate(scales):
+            scale.show(figures[j * size : (j + 1) * size])
+        return index, figures
+
+    def _stacked(self, rows: list[Floats]) -> tuple[Floats, Flags]:
+        """Put each response's rows over all the coefficients; flag the estimable ones."""
+        width, own = len(self.basis.kept), np.concatenate(rows)
+        weights, rest = own[:, :width], own[:, width:]
+        if len(rows) > 1:
+            is_own = np.eye(len(rows)).repeat(len(rows[0]), axis=0)
+            weights = (is_own[:, :, None] * weights[:, None]).reshape(len(own), -1)
+        contrasts, estimable = in_basis(self.basis, weights)
+        return np.hstack([contrasts, rest]), estimable
+
+    @cached_property
+    def _betas(self) -> Floats:
+        """Each response's coefficients, with 0 for those that are aliased."""
+        return self.coefficients.values.reshape(len(self.responses), -1) @ self.basis.inverse.T
+
+    def _tested(self, j: int, scale: Scale, compared: list[str] | None, cancels: bool) -> Floats:
+        """Return one response's row for each mean or slope, on the scale of the test."""
+        grid, beta = self.grid, self._betas[j]
+
+        def tested(mix: Mix, cancels: bool) -> Floats:
+            if self.subjects is None:
+                return scale.tested(grid.rows(compared, mix=mix)[0], beta, cancels)
+            return scale.tested(self.subjects.means(grid, beta, self.link, mix), beta, cancels)
+
+        if grid.slope is None:
+            return tested((1, 0), cancels)
+        if scale.multiple and (self.subjects is None or self.link is IDENTITY):
+            return tested((0, 1), True)
+        step = _ALONG * np.ptp(grid.span)
+        return (tested((1, step), True) - tested((1, -step), True)) / (2 * step)
 
 
-def _pairs(labels: list[str], reference: Any, adjust: str, side: int) -> tuple[Ints, Ints]:
-    """Return the level that each difference subtracts, and the one that it is taken from."""
-    if adjust == "tukey" and (reference is not None or side):
-        raise ModelError(
-            "Tukey's adjustment is for two-sided tests of all pairs.",
-            "Use " + option("adjust", "dunnett") + " against a reference, or else Holm's.",
-        )
-    places = np.arange(len(labels))
-    if reference is None and adjust != "dunnett":
-        earlier, later = np.less.outer(places, places).nonzero()
-        return earlier, later
-    cell = reference if isinstance(reference, list | tuple) else [reference]
-    label = labels[0] if reference is None else " ".join(map(format_label, cell))
-    if label not in labels:
-        raise ModelError(unknown("reference", label, labels))
-    others = np.delete(places, labels.index(label))
-    return np.full(len(others), labels.index(label)), others
+def recipe_for_pool(
+    transforms: list[Transform | None], kind: str, among: Comparisons | None
+) -> dict[str, Any]:
+    """Say how a table on the linear scale would be back-transformed, if its rows alone can be."""
+    first = transforms[0]
+    if first is None or len(set(transforms)) > 1 or not (among is None or among.cancel):
+        return {}
+    found: dict[str, Any] = {"rows": kind, "transform": first._asdict()}
+    if among is not None and first.effect not in (None, "difference"):
+        found["ratio_names"] = dict(zip(among.names, among.ratio_names, strict=True))
+    return found

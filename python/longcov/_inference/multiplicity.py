@@ -10,26 +10,34 @@ from scipy import special
 from longcov._inference.wald import MOST_DF, Question
 from longcov._types import Floats
 
-ADJUSTMENTS = ("none", "tukey", "dunnett", "bonferroni", "holm")
+ADJUSTMENTS = ("none", "tukey", "dunnett", "bonferroni", "holm", "hochberg", "sidak", "fdr", "mvt")
+#: Those that need the estimates' correlation. Dunnett's is the multivariate t of its comparisons.
+BY_CORRELATION = ("dunnett", "mvt")
 _DIRECTIONS, _AT_ONCE, _BINS = 2**16, 2**12, 1024
 
 
-def adjusted(
-    family: Floats, contrasts: Floats, covariance: Floats, adjust: str, question: Question
-) -> Floats:
-    """Return p, lower and upper for rows of `T_COLUMNS`. Holm's test has Bonferroni's intervals."""
+def adjusted(family: Floats, correlation: Floats | None, adjust: str, question: Question) -> Floats:
+    """Return p, lower and upper for rows of `T_COLUMNS`. Stepwise limits are Bonferroni's."""
     estimate, se, df, t, p = family.T[:5]
-    count = max(len(family), 1)
+    count, order, ranks = max(len(family), 1), np.argsort(p), np.arange(1, len(p) + 1)
     multiple, bound = question.multiple(df, count), p * count
     if adjust == "holm":
-        order = np.argsort(p)
-        bound[order] = np.maximum.accumulate(p[order] * (count - np.arange(len(p))))
+        bound[order] = np.maximum.accumulate(p[order] * ranks[::-1])
+    elif adjust in ("hochberg", "fdr"):
+        steps = p[order] * (count / ranks if adjust == "fdr" else ranks[::-1])
+        bound[order] = np.fmin.accumulate(steps[::-1])[::-1]
+    elif adjust == "sidak":
+        with np.errstate(divide="ignore"):
+            bound = -np.expm1(count * np.log1p(-p))
+        multiple = question._replace(level=question.level ** (1 / count)).multiple(df)
     elif adjust != "bonferroni" and count > 1 and np.isfinite(t).all():
-        if adjust == "tukey":
+        if correlation is None:
             tail = _tukey_tail(int(np.ceil((1 + np.sqrt(1 + 8 * count)) / 2)), df)
         else:
-            unit = contrasts / se[:, None]
-            tail = _dunnett_tail(unit @ covariance @ unit.T, df, question.side)
+            if question.within:  # Each estimate is tested against the margin on its own side.
+                sides = np.where(estimate < question.null, -1, 1)
+                correlation = correlation * np.outer(sides, sides)
+            tail = _dunnett_tail(correlation, df, question.side)
         bound = tail(question.side * t if question.side else np.abs(t)).clip(p, bound)
         multiple = _quantile(tail, 1 - question.level, question.multiple(df), multiple)
     return np.column_stack([np.minimum(bound, 1), *question.limits(estimate, multiple * se)])
@@ -44,9 +52,10 @@ def _dunnett_tail(correlation: Floats, df: Floats, side: int) -> Callable[[Float
     """
     from scipy.stats import qmc
 
-    k, (values, vectors) = len(correlation), np.linalg.eigh(correlation)
+    values, vectors = np.linalg.eigh(correlation)
+    k = int(np.count_nonzero(values > 1e-10))
     # The net is most even in its first coordinates, so those get the largest axes.
-    axes = (vectors * np.sqrt(values.clip(0)))[:, ::-1].T
+    axes = (vectors * np.sqrt(values.clip(0)))[:, ::-1].T[:k]
     net = qmc.Sobol(k, scramble=False)
     each = []
     for _ in range(_DIRECTIONS // _AT_ONCE):

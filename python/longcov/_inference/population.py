@@ -65,8 +65,9 @@ class Population:
     mean: Callable[[str], float]
     #: Each row's place among the caller's, if they were sorted.
     order: Ints | None = None
-    #: Each row's time, if a subject's rows follow one another in its order.
+    #: Each row's time, if that is one number, and whether a subject's rows are in its order.
     time: Floats | None = None
+    is_ordered: bool = False
     #: Columns of randomised arms: factors even if they hold numbers, with none nested in them.
     arms: Collection[Any] = ()
     _recipes: dict[tuple[Any, ...], list[Recipe | Curve]] = field(default_factory=dict)
@@ -76,9 +77,11 @@ class Population:
         panel = problem.panel
         if not problem.in_memory:
             return cls(design, panel.covariates, np.arange(0), problem.covariate_mean)
-        time = panel.time[:, 0] if panel.axis.ordered and panel.time.shape[1] == 1 else None
+        time = panel.time[:, 0] if panel.time.shape[1] == 1 else None
         rows = panel.covariates, panel.subject_of_row
-        return cls(design, *rows, problem.covariate_mean, panel.permutation, time)
+        return cls(
+            design, *rows, problem.covariate_mean, panel.permutation, time, panel.axis.ordered
+        )
 
     @cached_property
     def table(self) -> Mapping[str, Any]:
@@ -99,9 +102,9 @@ class Population:
         """The ways in which other columns follow from those `named`."""
         if (key := tuple(name for name in named if name in self.columns)) not in self._recipes:
             names = list(self.columns) if len(self.subject) and len(key) < len(self.columns) else []
-            factors = [name for name in key if name in names and self._has_levels(name)]
+            factors = [name for name in key if name in names and self.has_levels(name)]
             if len(factors) < len(key):  # A named covariate may be what a factor multiplies.
-                factors += [name for name in names if name not in key and self._has_levels(name)]
+                factors += [name for name in names if name not in key and self.has_levels(name)]
             found = recipes(self.columns, factors, self.design.covariates.times, self.subject)
             numbers = {name: self.columns[name] for name in names if not self.is_factor(name)}
             self._recipes[key] = [*curves(numbers, [name for name in key if name in numbers])]
@@ -125,17 +128,30 @@ class Population:
         is_main = {recipe.name} in terms and {parent} in terms
         return is_main and is_factor and not (others or is_grouping)
 
-    def _has_levels(self, name: Any) -> bool:
+    def has_levels(self, name: Any) -> bool:
         """Whether it is a factor, or subjects share its values as they do a dose or a week."""
         if self.is_factor(name):
             return True
         codes, levels = pd.factorize(self.columns[name])
         return len(pd.unique(self.subject * len(levels) + codes)) >= 2 * len(levels)
 
+    def visit_factor(self, named: list[Any]) -> list[Any]:
+        """The finest factor that the time settles, unless a column that it settles is `named`."""
+        if self.time is None:
+            return []
+        times = pd.factorize(self.time)[0]
+        names = (name for name in self.columns if self.is_factor(name) or name in named)
+        codes = {name: code_levels(self.columns[name])[0] for name in names}
+        found = [
+            n for n, x in codes.items() if _settles(times, x) and not _settles(self.subject, x)
+        ]
+        return [] if set(found) & set(named) else sorted(found, key=lambda n: codes[n].max())[-1:]
+
     def in_time_order(self, name: str, levels: pd.Index) -> pd.Index:
         """Sort labels that name visits by their time, if their order is merely the alphabet's."""
         covariates, labels = self.design.covariates, levels.tolist()
-        if self.time is None or name not in covariates.labelled - covariates.ordered:
+        is_free = name in covariates.labelled - covariates.ordered
+        if self.time is None or not (self.is_ordered and is_free):
             return levels
         codes = self.columns[name].values
         counts = np.maximum(np.bincount(codes, None, len(levels)), 1)

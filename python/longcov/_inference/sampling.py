@@ -136,7 +136,8 @@ class Samplings:
         covariance = sandwich.covariance if sandwich else model
         pooled = partial(_fai_cornelius, df, covariance) if ddf == "satterthwaite" else None
         if not sandwich:
-            return Coefficients(values, model, df, pooled, None, self._drift, self._units, check)
+            facts = self._drift, self._units, check, ddf == "satterthwaite"
+            return Coefficients(values, model, df, pooled, None, *facts)
         together = sandwich.hotelling if pooled and vcov == "CR2" else pooled
         return Coefficients(values, covariance, df, together, model, None, self._units, check)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from longcov._data.basis import Basis
-from longcov._errors import check_choice, first_few, warn
+from longcov._errors import ModelError, check_choice, first_few, option, warn
 from longcov._inference.coefficients import VANISHED, Coefficients
 from longcov._inference.equations import independent_rows
 from longcov._inference.test_result import TestResult, f_test
@@ -23,7 +23,7 @@ MOST_DF = 1e10
 T_COLUMNS = ["estimate", "se", "df", "t", "p", "lower", "upper"]
 _T_INDEX = pd.Index(T_COLUMNS)
 F_COLUMNS = ["F", "num_df", "den_df", "p"]
-SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+SIDES = {"two-sided": 0, "greater": 1, "less": -1, "equivalence": -1}
 
 
 class Question(NamedTuple):
@@ -34,12 +34,28 @@ class Question(NamedTuple):
     side: int = 0
     #: The value under the null hypothesis.
     null: float = 0.0
+    #: For equivalence, the alternative is that the distance from `null` is less than this.
+    within: float = 0.0
 
     @classmethod
     def checked(cls, level: float, alternative: str = "two-sided", margin: float = 0.0) -> Question:
         alternative = str(alternative).lower().replace(".", "-").replace("_", "-")
         check_choice("alternative", alternative, SIDES)
-        return cls(confidence_level(level), SIDES[alternative], finite_number("margin", margin))
+        level, margin = confidence_level(level), finite_number("margin", margin)
+        if alternative != "equivalence":
+            return cls(level, SIDES[alternative], margin)
+        if not margin:
+            raise ModelError(
+                "A test of equivalence needs " + option("margin") + ": the least difference, or "
+                "ratio, that matters."
+            )
+        if level <= 0.5:
+            raise ModelError("For equivalence, " + option("level") + " must be above 0.5.")
+        return cls(level, SIDES[alternative], within=abs(margin))
+
+    def excess(self, value: Floats) -> Floats:
+        """How far estimates lie above the null hypothesis."""
+        return np.abs(value - self.null) - self.within if self.within else value - self.null
 
     def multiple(self, df: Floats, comparisons: int = 1) -> Floats:
         """The standard errors from the estimate to a limit, with Bonferroni's for several."""
@@ -47,7 +63,7 @@ class Question(NamedTuple):
 
     def limits(self, value: Floats, half: Floats) -> tuple[Floats, Floats]:
         """Return an interval, which has no end on the side of a one-sided alternative."""
-        below, above = (np.inf if self.side == each else 0 for each in (-1, 1))
+        below, above = (np.inf if self.side == each and not self.within else 0 for each in (-1, 1))
         return value - half - below, value + half + above
 
 
@@ -77,27 +93,38 @@ def t_columns(
     estimable: Flags | slice,
     question: Question,
     offsets: Floats | None = None,
+    added: Floats | None = None,
 ) -> Floats:
-    """Estimate and test each contrast, as `T_COLUMNS`; those not `estimable` give NaN."""
+    """Estimate and test each contrast, as `T_COLUMNS`; those not `estimable` give NaN.
+
+    Each may have a variance `added` to that of the coefficients, which is taken as known.
+    """
     table, contrasts = np.full((len(contrasts), len(T_COLUMNS)), np.nan), contrasts[estimable]
     value = contrasts @ coefficients.values + (0 if offsets is None else offsets[estimable])
     se, df = np.sqrt(coefficients.variances(contrasts)), coefficients.df(contrasts)
     if coefficients.check and not np.isnan(se).any():
         coefficients.check.of_rows(contrasts, df)
+    if added is not None:
+        before, se = se, np.sqrt(se**2 + added[estimable])
+        if coefficients.df_follow_variance:
+            df = df * np.divide(se, before, np.ones_like(se), where=before > 0) ** 4
     table[estimable] = t_figures(value, se, df, question)
     return table
 
 
-def t_table(figures: Floats, index: pd.Index | None = None) -> pd.DataFrame:
+def t_table(
+    figures: Floats, index: pd.Index | None = None, kind: Any = pd.DataFrame
+) -> pd.DataFrame:
     """Label rows of `T_COLUMNS`."""
-    return pd.DataFrame(figures, index, _T_INDEX.view(), copy=False)
+    return kind(figures, index, _T_INDEX.view(), copy=False)
 
 
 def t_figures(value: Floats, se: Floats, df: Floats, question: Question) -> Floats:
     """Return `T_COLUMNS` along a new last axis."""
+    df = np.where(np.isnan(se), np.nan, df)
     side, most = question.side, np.minimum(df, MOST_DF)
     with np.errstate(all="ignore"):
-        t = (value - question.null) / se
+        t = question.excess(value) / se
     p = special.stdtr(most, -side * t) if side else 2 * special.stdtr(most, -np.abs(t))
     return np.stack([value, se, df, t, p, *question.limits(value, se * question.multiple(df))], -1)
 

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from longcov._errors import ModelError, check_choice
+from longcov._data.new_rows import read_design
 from longcov._inference import wald
 from longcov._inference.equations import read_hypothesis
 from longcov._inference.hypotheses import term_hypotheses
-from longcov._inference.means import Means
 from longcov._inference.multivariate import whitened_wilks
-from longcov._inference.population import Population
-from longcov._inference.reference_grid import ReferenceGrid
 from longcov._inference.test_result import TestResult
-from longcov._results.estimates import Estimates
+from longcov._results.marginal import MarginalMeans
+from longcov._tables import name_index
 
 
-class MeanInference(Estimates):
+class MeanInference(MarginalMeans):
     """The part of `Fit` that answers questions about the mean."""
 
     def coef_table(
@@ -48,7 +46,10 @@ class MeanInference(Estimates):
         """
         (contrasts, kept, labels), question = self._coefficients, wald.Question.checked(level)
         table = wald.t_columns(self._sampling(ddf, vcov), contrasts, kept, question)
-        return wald.t_table(table, labels)
+        result = wald.t_table(table, labels)
+        if not self._estimate.converged:
+            result.attrs["converged"] = False
+        return result
 
     def test(
         self, L: Any, value: Any = 0.0, *, ddf: str | None = None, vcov: str | None = None
@@ -74,7 +75,14 @@ class MeanInference(Estimates):
         hypothesis = read_hypothesis(L, value, self._problem.panel.coefficient_names)
         return wald.linear_test(self._sampling(ddf, vcov), self._problem.basis, *hypothesis)
 
-    def anova(self, type: int = 3, ddf: str | None = None, vcov: str | None = None) -> pd.DataFrame:
+    def anova(
+        self,
+        type: int = 3,
+        ddf: str | None = None,
+        vcov: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
         """Test each term of the mean. The result does not depend on the contrast coding.
 
         Parameters
@@ -87,6 +95,10 @@ class MeanInference(Estimates):
             Wilks's Λ on the whitened rows, with Rao's F.
         vcov : str, optional
             As for `coef_table`.
+        at : dict, optional
+            Holds some columns at a value, and tests what is left of each term there. At one visit,
+            ``sex:arm:visit`` becomes ``sex:arm``. A factor given several levels is tested among
+            those.
 
         Returns
         -------
@@ -102,107 +114,23 @@ class MeanInference(Estimates):
             test = partial(whitened_wilks, self._estimate)
         else:
             test = partial(wald.term_test, self._sampling(ddf, vcov))
-        population = None if panel.design is None else self._population
-        terms = term_hypotheses(population, problem.basis, panel.column_names, type)
+        population = None if panel.design is None and at is None else self._population
+        terms = term_hypotheses(population, problem.basis, panel.column_names, type, at)
         return wald.term_table({k: test(rows) if len(rows) else {} for k, rows in terms.items()})
 
-    def marginal_means(
-        self,
-        factor: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        *,
-        weights: str = "equal",
-        at: Mapping[str, Any] | None = None,
-        ddf: str | None = None,
-        vcov: str | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Estimate the mean at each level of a factor: SAS's least-squares means.
+    def design(self, new: Any) -> pd.DataFrame:
+        """Return rows of the design matrix, coded as in the fit, such as for `test`.
 
         Parameters
         ----------
-        factor, by : str or list of str
-            Columns of the formula. Each combination of their values gets a mean.
-        weights : {"equal", "proportional"}, default "equal"
-            How the levels of other factors are averaged: equally, or by their share of the rows.
-            A nested factor is averaged within its parent.
-        at : dict, optional
-            The value, or values, of some columns. Other covariates are held at their mean, unless
-            they were evidently made from the columns named, which they then follow.
-        ddf, vcov, level
-            As for `coef_table`.
+        new : table
+            With the formula's columns.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by `factor` and `by`, with the columns of `coef_table`; NaN where not estimable.
+            With the index of `new`, and a column for each label of `params`. A row with a missing
+            value is NaN. An offset is not included.
         """
-        question = wald.Question.checked(level)
-        return self._means(factor, by, weights, at, ddf, vcov).marginal(question)
-
-    def pairwise(
-        self,
-        factor: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        *,
-        reference: Any = None,
-        adjust: str | None = None,
-        alternative: str = "two-sided",
-        margin: float = 0.0,
-        weights: str = "equal",
-        at: Mapping[str, Any] | None = None,
-        ddf: str | None = None,
-        vcov: str | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Compare the marginal means of a factor: each later level minus each earlier one.
-
-        Parameters
-        ----------
-        factor, by, weights, at
-            As for `marginal_means`. Levels are compared within each value of `by`.
-        reference : optional
-            A level, such as the control. Each other level minus it is then all that is compared.
-        adjust : {None, "tukey", "dunnett", "bonferroni", "holm"}, default None
-            Adjusts p-values and intervals within each value of `by`. Tukey's is for all pairs, and
-            Dunnett's for a reference, by default the first level. Holm's test has Bonferroni's
-            intervals.
-        alternative : {"two-sided", "greater", "less"}, default "two-sided"
-            How the difference lies to `margin` if the null hypothesis is false. A one-sided
-            interval is infinite on that side.
-        margin : float, default 0
-            The difference under the null hypothesis, as for non-inferiority.
-        ddf, vcov, level
-            As for `coef_table`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by contrast, such as "TRT - PBO", and `by`, with the columns of `coef_table`.
-        """
-        means = self._means(factor, by, weights, at, ddf, vcov)
-        question = wald.Question.checked(level, alternative, margin)
-        return means.pairwise(_listed(factor), reference, adjust, question)
-
-    @cached_property
-    def _population(self) -> Population:
-        panel = self._problem.panel
-        if panel.design is None:
-            raise ModelError("Marginal means need a model made from a formula.")
-        return Population.of(self._problem, panel.design)
-
-    def _means(
-        self, factor: Any, by: Any, weights: str, at: Any, ddf: str | None, vcov: str | None
-    ) -> Means:
-        problem = self._problem
-        check_choice("weights", weights, ("equal", "proportional"))
-        if weights != "equal":
-            problem.all_rows(f"weights={weights!r}")
-        grid = ReferenceGrid(self._population, _listed(factor) + _listed(by), weights, at)
-        return Means(self._sampling(ddf, vcov), problem.basis, problem.panel.response_names, grid)
-
-
-def _listed(names: Any) -> list[str]:
-    if names is None:
-        return []
-    return list(names) if pd.api.types.is_list_like(names) else [names]
+        x, _, index = read_design(self._problem.panel, new)
+        return pd.DataFrame(x, index, name_index(self._problem.panel.column_names))

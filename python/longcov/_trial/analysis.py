@@ -10,6 +10,7 @@ import numpy as np
 
 from longcov._data.times import format_label
 from longcov._estimation.estimate import Estimate
+from longcov._inference.comparisons import Comparisons
 from longcov._trial.events import Events
 from longcov._trial.filling import Filler
 from longcov._trial.samples import Samples
@@ -80,14 +81,20 @@ class Study:
         """The first arm that is its own reference."""
         return int(np.argmax(self.references == np.arange(len(self.references))))
 
-    def terms(self) -> tuple[list[str], Floats]:
-        """The names of each arm's mean and of its effect, and their weights on the means."""
-        labels, unit = list(map(format_label, self.trial.arms)), np.eye(len(self.references))
-        others = [j for j in range(len(labels)) if j != self.control]
-        effects = [f"{labels[j]} - {labels[self.control]}" for j in others]
-        means = [self.control, *others]
-        weights = np.vstack([unit[means], unit[others] - unit[self.control]])
-        return [*(labels[j] for j in means), *effects], weights
+    @property
+    def in_order(self) -> list[int]:
+        """The arms, the control first."""
+        return sorted(range(len(self.references)), key=lambda arm: arm != self.control)
+
+    def effects(self) -> Comparisons:
+        """Each other arm against the control."""
+        (control, *others), labels = self.in_order, list(map(format_label, self.trial.arms))
+        return Comparisons.of_pairs(labels, [control] * len(others), others)
+
+    def terms(self, are_ratios: bool = False) -> list[str]:
+        """The names of each arm's mean, and then of each effect."""
+        effects, means = self.effects(), map(format_label, self.trial.arms[self.in_order])
+        return [*means, *(effects.ratio_names if are_ratios else effects.names)]
 
     def whole(self) -> Floats:
         """The trial filled with conditional means: (1, subjects, visits)."""

@@ -21,7 +21,9 @@ from longcov._errors import DataError, ModelError, check_choice, first_few, opti
 from longcov._inference.coefficients import Coefficients, by_resampling, by_rubins_rules
 from longcov._inference.population import Population
 from longcov._inference.reference_grid import WEIGHTS, ReferenceGrid
-from longcov._inference.wald import Question, t_columns
+from longcov._inference.request import Request
+from longcov._inference.scales import Scale
+from longcov._inference.wald import Question
 from longcov._trial.analysis import Batch, Deletions, Study
 from longcov._trial.schedule import Schedule
 from longcov._types import Floats
@@ -38,6 +40,11 @@ class ArmMeans:
         refuse_bars(read)
         self._regressions = _regressions(study.trial, read.mean, weights, visits)
         self._added = _added(study.trial, read)
+        is_changed = read.left is not None and self._added.any()
+        #: The response that is analysed.
+        self.left = (
+            bind_terms(read.responses, study.trial.table) if is_changed else study.trial.left
+        )
         whole = Batch(np.ones((1, len(study.trial.y))), study.whole())
         if study.inference == "multiple":
             self.coefficients = self._pooled(whole)
@@ -48,11 +55,28 @@ class ArmMeans:
         is_jackknife = study.inference != "bootstrap"
         self.coefficients = by_resampling(self._estimates(whole)[0], self._samples, is_jackknife)
 
-    def tests(self, contrasts: Floats, question: Question, percentile: bool) -> Floats:
-        """Return `T_COLUMNS`. Among n samples, the percentile q lies at rank (n + 1) q."""
-        table = t_columns(self.coefficients, contrasts, slice(None), question)
-        if not percentile:
-            return table
+    def rows(self, sizes: list[float]) -> Floats:
+        """Each mean as `scales` has it, when the shifts have these sizes: (arms, visits, any)."""
+        count = len(self.coefficients.values)
+        rows = np.insert(np.kron(np.eye(count // (1 + len(sizes))), [1, *sizes]), count, 0, axis=1)
+        return rows.reshape(-1, len(self._study.references), count + 1).swapaxes(0, 1)
+
+    def tests(self, rows: Floats, request: Request, scale: Scale, percentile: bool) -> Floats:
+        """Return `T_COLUMNS` for (visits, terms, any). A family is a visit's terms."""
+        families, question = request.families((*rows.shape[:2], 1)), request.question(scale)
+        rows = rows.reshape(-1, rows.shape[2])
+        table = request.tests(self.coefficients, rows, slice(None), question, families)
+        if percentile:
+            if request.adjust != "none" or scale.multiple is None:
+                raise ModelError(
+                    "Percentile limits take no " + option("adjust") + ", and only an effect that "
+                    "is a difference on the imputed scale."
+                )
+            self._by_percentiles(table, rows, question)
+        return scale.show(table)
+
+    def _by_percentiles(self, table: Floats, rows: Floats, question: Question) -> None:
+        """Replace p and the limits. Among n samples, the percentile q lies at rank (n + 1) q."""
         if self._study.inference != "bootstrap":
             raise ModelError("Percentile limits need inference='bootstrap'.")
         ranks = np.arange(1, len(self._samples) + 1) / (len(self._samples) + 1)
@@ -62,14 +86,15 @@ class ArmMeans:
                 f"{len(ranks)} samples do not reach the {tail:.3g} quantile, so the percentile "
                 "limits are too narrow. Raise " + option("n") + "."
             )
-        for row, contrast in zip(table, contrasts, strict=True):
-            ranked = np.sort(self._samples @ contrast)
+        nulls = question.null + question.within * np.array([-1, 1])
+        for row, own in zip(table, rows, strict=True):
+            ranked = np.sort(self._samples @ own[:-1] + own[-1])
             # Beyond the samples, all that is known is that p is at most that of the nearest.
-            below = np.interp(question.null, ranked, ranks)
-            row[4] = {0: 2 * min(below, 1 - below), 1: below, -1: 1 - below}[question.side]
+            below, under_top = np.interp(nulls, ranked, ranks)
+            row[4] = {0: 2 * min(below, 1 - below), 1: below, -1: 1 - under_top}[question.side]
+            row[4] = max(row[4], below) if question.within else row[4]
             limits = np.interp([tail, 1 - tail], ranks, ranked)
             row[5:] = np.where(np.isinf(row[5:]), row[5:], limits)
-        return table
 
     def _estimates(self, batch: Batch | Deletions) -> Floats:
         """The coefficients in each sample; NaN if they are not estimable there."""
@@ -143,6 +168,7 @@ class _Regression:
             design, seen, np.arange(len(x)), lambda name: np.mean(seen[name]), arms=[trial.arm]
         )
         self._grid = ReferenceGrid(population, [trial.arm], weights, {trial.arm: trial.arms})
+        self._grid.warn_of_doubts()
 
     def loads(self, batch: Batch | Deletions) -> Floats:
         """What turns Q'y into each arm's mean: (samples, arms, rank); NaN if not estimable."""

@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from longcov._data.times import format_label
-from longcov._errors import ModelError, unknown
-from longcov._inference.wald import T_COLUMNS, Question, product_index, t_table
+from longcov._errors import ModelError, option, unknown
+from longcov._inference.annotated import annotated
+from longcov._inference.comparisons import refuse_tukey
+from longcov._inference.footnotes import scale_notes
+from longcov._inference.request import Request
+from longcov._inference.scales import Scale
+from longcov._inference.transforms import read_transform
+from longcov._inference.wald import T_COLUMNS, product_index, t_table
+from longcov._links import IDENTITY
 from longcov._options import confidence_level, finite_number
 from longcov._report import Report, Summarised
 from longcov._results.fit import Fit
 from longcov._results.notes import describe_covariance, notes
 from longcov._trial.analysis import Study
 from longcov._trial.ancova import ArmMeans
+from longcov._trial.completed import completed, each_completed
 from longcov._trial.delta import Delta, shifts
 from longcov._trial.events import MAR, STRATEGIES
+from longcov._trial.pooling import analysed, pooling_request
 
 #: Each kind of inference, with its kind of standard error.
 STANDARD_ERRORS = {
@@ -58,7 +67,11 @@ class Imputation(Summarised):
         *,
         level: float = 0.95,
         alternative: str = "two-sided",
-        margin: float = 0.0,
+        margin: float | None = None,
+        adjust: str | None = None,
+        adjust_over: str = "by",
+        scale: str = "linear",
+        effect: str | None = None,
         percentile: bool = False,
     ) -> pd.DataFrame:
         """Estimate each arm's mean, and its difference from the control, at each visit.
@@ -74,8 +87,10 @@ class Imputation(Summarised):
             by their counts.
         delta : Delta, optional
             What to add to the imputed responses.
-        level, alternative, margin
-            As for `Fit.pairwise`. The last two apply to the differences, and not to the means.
+        level, scale, effect
+            As for `Fit.pairwise`. The scale is undone after the samples are pooled.
+        alternative, margin, adjust, adjust_over
+            Likewise, for the effects and not the means. A family is a visit's effects, or all.
         percentile : bool, default False
             Whether a bootstrap's limits and p-values are its own quantiles, and not normal.
 
@@ -86,19 +101,24 @@ class Imputation(Summarised):
             ``attrs["standard_error"]`` is this object's.
         """
         study, trial = self._study, self._study.trial
-        question = Question.checked(level, alternative, margin)
-        delta = Delta({}) if delta is None else delta
-        added, (names, terms) = shifts(delta, trial, study.events), study.terms()
-        visits = range(trial.y.shape[1])
-        means = ArmMeans(study, formula, weights, list(visits), added)
-        contrasts = np.kron(np.eye(len(visits)), np.kron(terms, [1, *delta.size.values()]))
-        # The margin and the side are for the differences alone.
-        is_mean = np.tile(np.arange(len(names)) < len(trial.arms), len(visits))
-        table = np.empty((len(contrasts), len(T_COLUMNS)))
-        for rows, asked in ((is_mean, Question(question.level)), (~is_mean, question)):
-            table[rows] = means.tests(contrasts[rows], asked, percentile)
-        index = product_index([trial.visits.name, "term"], [trial.visits, names])
-        return self._labelled(table, index, level=question.level, margin=question.null)
+        request = Request.checked(level, alternative, margin, adjust, adjust_over, scale, effect)
+        refuse_tukey(request)
+        added, sizes = shifts(delta, trial, study.events)
+        means = ArmMeans(study, formula, weights, list(range(trial.y.shape[1])), added)
+        rows, values = means.rows(sizes), means.coefficients.values
+        transform, response = read_transform(means.left)[0], str(means.left)
+        own, between = (request.scale_of(transform, response, x) for x in ("means", "effects"))
+        parts = (
+            (own.tested(rows, values, False)[study.in_order], Request(request.level), own),
+            (study.effects()(between.tested(rows, values, True)), request, between),
+        )
+        each = (means.tests(x.swapaxes(0, 1), asked, on, percentile) for x, asked, on in parts)
+        table = np.concatenate([x.reshape(rows.shape[1], -1, len(T_COLUMNS)) for x in each], 1)
+        terms = study.terms(between.is_ratio)
+        index = product_index([trial.visits.name, "term"], [trial.visits, terms])
+        attrs = request.attrs(between) | {"standard_error": self.standard_error}
+        notes = scale_notes(request, between, [response], IDENTITY)
+        return annotated(table.reshape(len(index), -1), index, attrs, notes)
 
     def tipping_point(
         self,
@@ -150,32 +170,72 @@ class Imputation(Summarised):
         if not 0 < np.prod(sizes, dtype=float) <= _MOST_POINTS:
             raise ModelError(f"The grid must have from 1 to {_MOST_POINTS:,} points.")
         axes = [[finite_number("Each delta", x) for x in np.ravel(own)] for own in deltas.values()]
-        added = shifts(Delta(dict.fromkeys(deltas, 1), cells, step, lag), trial, study.events)
-        names, contrasts = study.terms()
+        added = shifts(Delta(dict.fromkeys(deltas, 1), cells, step, lag), trial, study.events)[0]
+        names, arms = study.terms(), study.in_order
         if term is None:
-            shifted = [j for j in map(trial.arm_number, deltas) if j != study.control]
-            term = names[
-                np.flatnonzero(contrasts[:, shifted[0]])[-1]
-                if shifted
-                else len(trial.arms) % len(names)
-            ]
+            shifted = [arms.index(j) for j in map(trial.arm_number, deltas) if j != study.control]
+            term = names[(len(arms) - 1 + (shifted or [1])[0]) % len(names)]
         visit = trial.axis.visits[-1] if visit is None else format_label(visit)
         for what, value, valid in (("term", term, names), ("visit", visit, trial.axis.visits)):
             if value not in valid:
                 raise ModelError(unknown(what, value, valid))
-        question = Question.checked(1 - confidence_level(alpha, "alpha"), alternative, margin)
+        request = Request.checked(1 - confidence_level(alpha, "alpha"), alternative, margin)
         means = ArmMeans(study, formula, weights, [trial.axis.visits.index(visit)], added)
         index = pd.MultiIndex.from_product(axes, names=list(deltas))
+        unit = np.eye(len(arms))[:, None]
+        own = np.concatenate([unit[arms], study.effects()(unit)])[names.index(term)]
         points = np.column_stack([np.ones(len(index)), index.to_frame().to_numpy(dtype=float)])
-        table = means.tests(np.kron(contrasts[names.index(term)], points), question, percentile)
-        index = index if len(axes) > 1 else index.get_level_values(0)
-        result = self._labelled(table, index, alpha=alpha, visit=visit, term=term)
+        rows = np.column_stack([np.kron(own, points), np.zeros(len(index))])
+        table = means.tests(rows[None], request, Scale(), percentile)
+        result = t_table(table, index if len(axes) > 1 else index.get_level_values(0))
+        result.attrs = {"alpha": alpha, "visit": visit, "term": term}
+        result.attrs["standard_error"] = self.standard_error
         result["significant"] = result["p"] < alpha
         return result
 
-    def _labelled(self, table: Any, index: pd.Index, **attrs: Any) -> pd.DataFrame:
-        result = t_table(table, index)
-        result.attrs = attrs | {"standard_error": self.standard_error}
+    def analyse(
+        self,
+        function: Callable[[pd.DataFrame], Any],
+        delta: Delta | None = None,
+        scale: str = "linear",
+        *,
+        level: float = 0.95,
+        alternative: str = "two-sided",
+        margin: float | None = None,
+        adjust: str | None = None,
+        adjust_over: str = "by",
+    ) -> pd.DataFrame:
+        """Run any analysis on each imputation, and pool the results by Rubin's rules.
+
+        It needs ``inference="multiple"``.
+
+        Parameters
+        ----------
+        function : callable
+            Takes one imputation's rows of `completed`, and returns a table with ``estimate``,
+            ``se`` and perhaps ``df``, such as a `Fit.pairwise` on the linear scale. If the
+            response is such as ``log(y)``, the gaps of ``y`` are filled too. An analysis that
+            raises an error is counted and left out, with a warning.
+        delta : Delta, optional
+            What to add to the imputed responses.
+        scale, level, alternative, margin, adjust, adjust_over
+            As for `pool`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `pool`.
+        """
+        if self.inference != "multiple":
+            raise ModelError(
+                "analyse needs drawn imputations, and these are conditional means.",
+                "Impute with " + option("inference", "multiple") + ".",
+            )
+        if not callable(function):
+            raise ModelError(f"function must take a completed table, and cannot be {function!r}.")
+        request = pooling_request(level, alternative, margin, adjust, adjust_over, scale)
+        result = analysed(function, each_completed(self._study, delta), request)
+        result.attrs["standard_error"] = self.standard_error
         return result
 
     def completed(self, delta: Delta | None = None) -> pd.DataFrame:
@@ -193,23 +253,7 @@ class Imputation(Summarised):
             turn, numbered from 1 in ``imputation``. Otherwise it has conditional means, which suit
             only estimates that are linear in the response, and give no standard errors.
         """
-        study, trial, delta = self._study, self._study.trial, Delta({}) if delta is None else delta
-        added, is_multiple = shifts(delta, trial, study.events), self.inference == "multiple"
-        filled = np.concatenate([*study.imputations()]) if is_multiple else study.whole()
-        filled = filled + np.tensordot([*delta.size.values()], added, 1)
-        table, read = trial.table.copy(), {trial.arm, *(study.estimate.problem.panel.source or ())}
-        for name in trial.guessed.keys() - read:  # Such as a flag, whose blanks mean something.
-            table[name] = table[name].mask(trial.guessed[name])
-        table = table.iloc[np.tile(np.arange(trial.y.size), len(filled))].reset_index(drop=True)
-        table[trial.response] = filled.ravel()
-        marks = {"imputed": np.tile(trial.missing.ravel(), len(filled))}
-        if is_multiple:
-            marks["imputation"] = np.arange(1, len(filled) + 1).repeat(trial.y.size)
-        for name, values in marks.items():
-            while name in table:
-                name += "_"
-            table[name] = values
-        return table
+        return completed(self._study, delta)
 
     def summary(self) -> Report:
         """Describe what was imputed, and how."""

@@ -13,7 +13,7 @@ import pandas as pd
 from longcov._covariance.visits import require_few_visits
 from longcov._data.arrange import number_in_order
 from longcov._data.formula.parse import Formula
-from longcov._data.formula.terms import bind_terms
+from longcov._data.formula.terms import Terms, bind_terms
 from longcov._data.levels import code_levels
 from longcov._data.prepare import evaluate_response, prepare
 from longcov._data.roles import Roles
@@ -41,6 +41,8 @@ class Schedule:
     y: Floats
     #: For each column that was filled in even beside an observed response: the cells filled.
     guessed: dict[Hashable, Flags]
+    #: How the response is made from the table's columns.
+    left: Terms
 
     @cached_property
     def missing(self) -> Flags:
@@ -185,7 +187,7 @@ def schedule(
     table.attrs = frame.attrs
     response, y = str(left).strip("`"), y.reshape(-1, visits)
     found = Schedule(
-        table, subject, arm, axis, subjects, pd.Index([]), row_of[:0], response, y, guessed
+        table, subject, arm, axis, subjects, pd.Index([]), row_of[:0], response, y, guessed, left
     )
     arm_of = found.by_subject(arm, "The arm")
     return replace(found, arms=code_levels(variable(table, arm))[1], arm_of=arm_of)
