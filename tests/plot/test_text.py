@@ -115,6 +115,14 @@ def test_no_text_collides_in_a_grid(plain, shape, size, first):
         assert not one.overlaps(other) or a.get_rotation() == b.get_rotation() == 40, (a, b)
 
 
+@pytest.mark.parametrize("name", ["diagnostics", "regressogram"])
+def test_the_labels_of_small_panels_stay_readable(plain, name):
+    ax = plain[name](ax=Figure((3, 2.5), layout="constrained").subplots())
+    ax.figure.draw_without_rendering()
+    found = [text for panel in ax.child_axes for text in visible_texts(panel)]
+    assert min(text.get_fontsize() for text in found) == 8
+
+
 def test_panels_survive_pickling_a_subfigure_and_shared_axes(plain):
     figure = Figure((12, 5), layout="constrained")
     left, right = figure.subfigures(1, 2)[1].subplots(1, 2, sharey=True)

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 2500
 _MOST_LAGS = 10
-_NAME = "Whitened residual"
 _REFERENCE: dict[str, Any] = {"color": style.INK, "lw": 0.8, "zorder": 1}
 
 
@@ -54,12 +53,14 @@ def diagnostics(
     panels = style.Panels(ax, 2, 2)
     by_mean, by_time, quantiles, lags = panels.cells
     _draw_against(by_mean, view.y - view.residuals, white, drawn)
-    whose = "" if Room.of(by_mean).is_cramped else f" of {view.response}"
-    style.label(by_mean, f"Fitted mean{whose}", _NAME)
     _draw_against(by_time, style.time_axis(by_time, panel.axis, panel.time[:, 0]), white, drawn)
-    style.label(by_time, style.time_name(panel.axis), _NAME)
     _draw_quantiles(quantiles, white)
     _draw_lags(lags, white, panel.subject_of_row)
+    is_cramped = Room.of(lags).is_cramped
+    name = "Residual" if is_cramped else "Whitened residual"
+    style.label(by_mean, "Fitted mean" + ("" if is_cramped else f" of {view.response}"), name)
+    style.label(by_time, style.time_name(panel.axis), name)
+    style.label(quantiles, "Normal quantile", name)
     panels.finish(view.notes)
     return ax
 
@@ -102,7 +103,6 @@ def _draw_quantiles(ax: Axes, white: Floats) -> None:
     ax.plot(normal[kept], np.sort(white)[kept], "o", **_dots(ax, 1))
     ax.axline((0, 0), slope=1, **_REFERENCE)
     ax.locator_params(integer=True)
-    style.label(ax, "Normal quantile", _NAME)
 
 
 def _draw_lags(ax: Axes, white: Floats, subject: Ints) -> None:
@@ -120,8 +120,8 @@ def _draw_lags(ax: Axes, white: Floats, subject: Ints) -> None:
     reach = 1.35 * np.abs([correlation, limit]).max(initial=0.05)
     is_cramped = Room.of(ax).is_cramped
     ax.set(xticks=lags[:: 2 if is_cramped and len(lags) > 5 else 1], ylim=(-reach, reach))
-    style.label(
-        ax, "Rows apart" if is_cramped else "Rows apart within a subject", "Correlation left"
-    )
-    if found and not is_cramped:
+    if is_cramped:
+        return style.label(ax, "Rows apart", "Correlation")
+    style.label(ax, "Rows apart within a subject", "Correlation left")
+    if found:
         style.legend(ax, [("95% limits under the model", band)], loc="upper right", borderpad=0)

@@ -102,7 +102,7 @@ def regressogram(
         by_time.plot(x, logs[:, 1], **curve)
     by_lag.axhline(0, color=style.GREY, lw=0.6, zorder=1)
     style.tick_at_values(by_lag, np.unique(np.concatenate([each.lags for each in found])))
-    is_short = Room.of(by_lag).scale < 0.8
+    is_short = Room.of(by_lag).is_cramped
     words = "Coefficient" if is_short else "Autoregressive coefficient"
     style.label(by_lag, lag_name(view.panel.axis), words)
     words = "" if is_short else f" of {view.subject_matter}"

@@ -21,7 +21,7 @@ LEAST_FONT = 5.0
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # Axes with room for this many ems across and down keep the full font.
 _AMPLE = (26, 18)
-_LEAST_SCALE = 0.62
+_LEAST_SCALE = 0.8  # Of matplotlib's 10 points, that leaves 8.
 
 
 def printable(words: object) -> str:
@@ -63,7 +63,7 @@ class Room:
     @property
     def is_cramped(self) -> bool:
         """Whether the font can shrink no further, so that what is not essential should go."""
-        return self.scale < 1.1 * _LEAST_SCALE
+        return self.scale == _LEAST_SCALE
 
     def font(self, size: str | float = "medium") -> float:
         """Scale one of matplotlib's font sizes, and return it in points."""
