@@ -75,3 +75,10 @@ def test_gar1_holds_at_far_lags(rho, delta):
     lags, r, d = [1, 60, 200, 1000], mpmath.mpf(rho), mpmath.mpf(delta)
     expected = [float(covariance(lag) / covariance(0)) for lag in lags]
     assert _gar1(np.array([rho, delta]), np.array(lags)) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(("nugget", "replicates"), [({}, 1.0), ({"tau2": 0.5}, 4.0)])
+def test_compound_symmetry_tells_replicates_apart_only_with_a_nugget(nugget, replicates):
+    table, cov = noise(10, 4).eval("t = t // 2"), lc.CompoundSymmetry(nugget=bool(nugget))
+    fit = lc.fit("y ~ 1", table, **ROLES, cov=cov, fixed={"sigma2": 4, "rho": 0.25} | nugget)
+    assert fit.covariance([1, 1, 2]).to_numpy()[0, 1:] == pytest.approx([replicates, 1.0])

@@ -28,7 +28,8 @@ class Independent(Structure):
     Parameters
     ----------
     variance, nugget
-        As for `CAR1`. A nugget is identified only beside a variance function.
+        As for `CAR1`. A nugget is identified only beside a variance function, or by replicates.
+        With it, a subject's rows at one time share all but their measurement error.
     """
 
     reads = "nothing"
@@ -59,7 +60,8 @@ class CompoundSymmetry(Structure):
     Parameters
     ----------
     variance, nugget
-        As for `CAR1`. A nugget is identified only if the variance changes.
+        As for `CAR1`. A nugget is identified only if the variance changes, or by replicates. With
+        it the time is read: a subject's rows at one time have covariance σ², and others ρσ².
     """
 
     reads = "nothing"
@@ -119,7 +121,8 @@ class Toeplitz(Structure):
     Parameters
     ----------
     variance, nugget
-        As for `CAR1`. A nugget is identified only beside a variance function.
+        As for `CAR1`. A nugget is identified only beside a variance function, or by replicates.
+        With it, a subject's rows at one time share all but their measurement error.
     bands : int, optional
         Visits this many or more apart are uncorrelated, as in SAS's ``toep(q)`` and ``toeph(q)``.
     """
