@@ -157,8 +157,8 @@ class PolynomialVariance(_WithDegree):
 
     absorbs_constant = True
     advice = (
-        "σ² is the variance at time 0, far from the data: move the origin of time near them, for "
-        "example by subtracting the first time."
+        "sigma2 is the variance at time 0, far from the data: move the origin of time near them, "
+        "for example by subtracting the first time."
     )
 
     def _log_g(self, psis: list[Traced], v: Floats) -> Traced:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import queue
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -107,6 +108,8 @@ def _with_helpers(waiting: deque[tuple[int, Job]], helpers: int) -> Iterator[tup
     # standard pool, loky's neither forks nor runs the user's script again, and it pickles lambdas.
     from loky import ProcessPoolExecutor
 
+    if sys.platform == "win32":
+        helpers = min(helpers, 60)  # It can wait on hardly more handles at once.
     pool = ProcessPoolExecutor(helpers, env=_ONE_THREAD)
     submitted, lent = _Submitted(pool), dict[int, Job]()
     try:

@@ -30,7 +30,7 @@ def obstacle(name: str) -> str | None:
     target = os.path.realpath(os.path.expanduser(name))
     folder, exists = os.path.dirname(target), os.path.exists(target)
     faults = {
-        "it is a folder": os.path.isdir(target) or name.endswith(os.sep),
+        "it is a folder": os.path.isdir(target) or name.endswith((os.sep, "/")),
         "it is not an ordinary file": exists and not os.path.isfile(target),
         "its folder does not exist": not os.path.isdir(folder),
         "permission is denied": not all(
