@@ -1,7 +1,8 @@
-"""Settle what a call leaves to its formula's terms with a bar, or leaves out."""
+"""Settle what a call leaves to its formula's terms with a bar, to its family, or leaves out."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,14 @@ from longcov._data.formula.grouping import arguments_of
 from longcov._data.formula.parse import one_sided, read_formula
 from longcov._data.roles import Diagonal, Roles
 from longcov._data.table import NO_COLUMN, as_frame, column
-from longcov._errors import ModelError, option
+from longcov._errors import ModelError, check_choice, option, warn
+from longcov._estimation.moments import require_moments
+from longcov._inference.sampling import check_sampling, with_sampling
+from longcov._likelihood.problem import Options
+from longcov._mean.families import Linear
+from longcov._mean.spelling import as_family
+
+METHODS = ("reml", "ml", "gee")
 
 
 def settled(formula: str, tables: list[Any], cov: Any, *roles: Any) -> tuple[str, Any, Roles]:
@@ -55,6 +63,35 @@ def settled(formula: str, tables: list[Any], cov: Any, *roles: Any) -> tuple[str
         _require_timeless(cov)
         given["time"] = NO_COLUMN
     return read.without_bars(), cov, Roles(**given)
+
+
+def likelihood_of(method: Any, optimizer: Any = "auto") -> str:
+    """Check `method`, and return the likelihood of its linear problems, for `Options.checked`."""
+    check_choice("method", name := str(method).lower(), METHODS)
+    if name == "gee" and str(optimizer).lower() != "auto":
+        warn(option("optimizer") + " is not used: moment estimates need no search.")
+    return name.replace("gee", "ml")
+
+
+def with_family(
+    options: Options, roles: Roles, method: str, family: Any, link: Any, ddf: Any, vcov: Any
+) -> Options:
+    """Add the family, the method, and the defaults of inference that follow from them."""
+    is_gee = method.lower() == "gee"
+    if family is None and link is None and not is_gee:
+        return with_sampling(options, ddf, vcov)
+    own = as_family(family, link, options.fixed.get("k"))
+    if is_gee:
+        require_moments(options, roles)
+        options = replace(options, method="gee")
+    if is_gee or not isinstance(own, Linear):
+        fixed = {name: x for name, x in options.fixed.items() if name not in own.constants}
+        options = replace(options, fixed=fixed, parts=(*options.parts, own))
+    if is_gee or own.name != "normal":
+        ddf = check_sampling(ddf or "normal", "model")[0]
+        by_model = roles.random or roles.cluster_random or ddf.startswith("kenward")
+        vcov = vcov or ("model" if by_model or roles.subject == NO_COLUMN else "CR0")
+    return with_sampling(options, ddf, vcov)
 
 
 def _frames(tables: list[Any], purpose: str) -> list[pd.DataFrame]:

@@ -6,12 +6,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from longcov._call import settled
+from longcov._call import likelihood_of, settled, with_family
 from longcov._covariance.structure import Structure
 from longcov._data.roles import Diagonal, TimeColumns
 from longcov._estimation.fallback import first_that_converges, listed_options
 from longcov._estimation.search import check_optimizer
-from longcov._inference.sampling import with_sampling
 from longcov._model import posed
 from longcov._results.fit import Fit
 from longcov._results.notes import warn_of_trouble
@@ -36,8 +35,10 @@ def fit(
     threads: int | None = None,
     ddf: str | None = None,
     vcov: str | None = None,
+    family: str | None = None,
+    link: str | None = None,
 ) -> Fit:
-    """Fit a linear model whose errors are correlated within a subject.
+    """Fit a model whose errors are correlated within a subject.
 
     A subject's covariance is Z G Z' + W^−½ (Σ + τ² I) W^−½. Rows with a missing value in any
     column used are left out.
@@ -59,8 +60,9 @@ def fit(
         Σ and τ², such as ``AD(1)`` or ``CAR1(nugget=True)``, or a name such as SAS's ``"un"``.
         Of a list, the first that converges is used, and the summary says why the others were not.
         With random effects, or one row for each subject, the default is ``Independent()``.
-    method : {"reml", "ml"}, default "reml"
-        The likelihood to maximise.
+    method : {"reml", "ml", "gee"}, default "reml"
+        The likelihood to maximise, which with a family is a pseudo-likelihood; or the moment
+        estimates of generalised estimating equations, as SAS's GENMOD has them.
     group : str, optional
         A column whose every level has its own Σ and τ².
     weights : str, optional
@@ -83,7 +85,13 @@ def fit(
         By default, every core. Results have the same bits for any number.
     ddf, vcov : str, optional
         The fit's own degrees of freedom and standard errors, as for `Fit.coef_table`. Every table,
-        test and interval then uses them unless told otherwise.
+        test and interval then uses them unless told otherwise. With a family other than normal,
+        or by moments, they default to "normal" and "CR0"; with random effects, to "model".
+    family : {"normal", "binomial", "poisson", "negative-binomial", "gamma"}, optional
+        How the variance follows the mean. A binomial response is 0 or 1, a share with its trials
+        as `weights`, or ``cbind(events, others)``. ``sigma2`` is the dispersion.
+    link : {"logit", "probit", "cloglog", "log", "identity"}, optional
+        By default the logit for the binomial, the identity for the normal, and else the log.
 
     Returns
     -------
@@ -97,7 +105,7 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If no maximum was found.
+        If no maximum was found, as where an arm has no events at a visit.
 
     Examples
     --------
@@ -110,8 +118,9 @@ def fit(
     """
     roles = subject, time, group, weights, random, cluster, cluster_random
     formula, cov, named = settled(formula, [data], cov, *roles)
-    plan = listed_options(cov, method, fixed, start, threads)
-    plan, optimizer = [with_sampling(each, ddf, vcov) for each in plan], check_optimizer(optimizer)
+    plan = listed_options(cov, likelihood_of(method, optimizer), fixed, start, threads)
+    plan = [with_family(each, named, method, family, link, ddf, vcov) for each in plan]
+    optimizer = check_optimizer(optimizer)
     estimate = first_that_converges(plan, partial(posed, formula, data, named), optimizer)
     warn_of_trouble(estimate)
     return Fit(estimate)

@@ -35,6 +35,24 @@ def answers(fit):
     return {"facts": facts, "tables": found}
 
 
+def fits_of_version_3():
+    """Only a fit that is more than a linear model by ML or REML is written in version 3."""
+    table, roles = ragged(3, 60), {"subject": "id", "time": "t"}
+    table["count"] = np.floor(np.exp(table["y"] / 2))
+    table["others"] = np.ceil(np.abs(table["y2"]))
+    table["cured"] = np.where(table["y"] > 2, "yes", "no")
+    counts, shares = "count ~ t + offset(log(w))", "cbind(count, others) ~ t + g"
+    binomial = {"family": "binomial", **roles}
+    return {
+        "moments": lc.fit(shares, table, cov="ar(1)", method="gee", link="probit", **binomial),
+        "counts": lc.fit(counts, table, cov="ar(1)", family="negative-binomial", **roles),
+        "effects": lc.fit(
+            "I(cured == 'yes') ~ t", table, random="1", fixed={"sigma2": 1}, **binomial
+        ),
+        "separated": lc.fit("I((y > 2) * (g == 'a')) ~ g", table, cov="cs", **binomial),
+    }
+
+
 def fits_of_version_2():
     """Only a formula that version 1 would misread is written in version 2."""
     table, roles = ragged(3, 24), {"subject": "id", "time": "t", "cov": "cs"}

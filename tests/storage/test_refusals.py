@@ -120,8 +120,8 @@ def test_what_is_no_saved_fit(saved, tmp_path):
 
 
 def test_a_newer_version_is_named_whatever_it_holds(saved, tmp_path):
-    path = rewritten(saved, tmp_path / "fit", lambda x: x.update(version=3, table={"array": "new"}))
-    with pytest.raises(lc.DataError, match=r"version 3 .* newer longcov.*Upgrade"):
+    path = rewritten(saved, tmp_path / "fit", lambda x: x.update(version=4, table={"array": "new"}))
+    with pytest.raises(lc.DataError, match=r"version 4 .* newer longcov.*Upgrade"):
         lc.load(path)
 
 

@@ -26,7 +26,7 @@ def test_a_released_file(path, has_cache, tmp_path):
     found = answers(
         lc.load(path if has_cache else rewritten(path, tmp_path / "fit", without_cache))
     )
-    assert found["facts"] == pytest.approx(expected["facts"], rel=1e-12)
+    assert found["facts"] == pytest.approx(expected["facts"], rel=1e-12, nan_ok=True)
     for name, table in expected["tables"].items():
         assert found["tables"][name]["rows"] == table["rows"]
         # At a failure's nearly singular matrix, the mean has few digits.

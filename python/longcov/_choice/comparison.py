@@ -17,10 +17,11 @@ from longcov._choice.pairing import (
     mean_is_within,
     require_converged,
 )
-from longcov._errors import ModelError
+from longcov._errors import ModelError, warn
 from longcov._estimation.estimate import Estimate
 from longcov._inference.sampling import Samplings
 from longcov._inference.test_result import TestResult, chi_square_test
+from longcov._mean.families import family_of
 from longcov._results.fit import Fit
 from longcov._results.notes import describe_covariance
 from longcov._types import Ints
@@ -30,12 +31,13 @@ _NOISE = 1e-5
 
 
 def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
-    """Rank fits to the same rows by AIC.
+    """Rank fits to the same rows by AIC; or by QIC, if they are moment estimates.
 
     Parameters
     ----------
     *fits, **named : Fit
-        All by ML, or all by REML with the same mean. Pass a fit by keyword to name its row.
+        All by ML, all by REML with the same mean, or all by ``method="gee"`` in one family. Pass a
+        fit by keyword to name its row.
 
     Returns
     -------
@@ -43,6 +45,7 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
         A row per fit, best first and those that did not converge last, with ``parameters, llf,
         aic, bic, delta_aic, delta_bic, converged``. Under REML, each ``llf`` is for the first
         fit's coding of the mean. Under a variance of `FITTED` it is approximate, as in nlme.
+        Moment estimates have ``coefficients, qic, delta_qic, converged``.
 
     Raises
     ------
@@ -52,23 +55,51 @@ def compare(*fits: Fit, **named: Fit) -> pd.DataFrame:
     estimates = [estimate_of(each) for each in (*fits, *named.values())]
     if not estimates:
         raise ModelError("compare needs at least one fit.")
+    labels = pd.Index([*_labels(estimates)[: len(fits)], *named], name="model")
+    if all(each.problem.options.method == "gee" for each in estimates):
+        return _ranked(_by_qic([*fits, *named.values()], labels), estimates, "qic")
     shifts = np.array([comparable_llf(each, estimates[0]) - each.llf for each in estimates])
     table = pd.DataFrame(
         [(each.size, each.llf, each.aic, each.bic) for each in estimates],
-        pd.Index([*_labels(estimates)[: len(fits)], *named], name="model"),
+        labels,
         ["parameters", "llf", "aic", "bic"],
     )
     table[["llf", "aic", "bic"]] += np.outer(shifts, [1, -2, -2])
+    return _ranked(table, estimates, "aic", "bic")
+
+
+def _by_qic(fits: list[Fit], labels: pd.Index) -> pd.DataFrame:
+    problems = [each._problem for each in fits]
+    families = [family for each in problems if (family := family_of(each.model.parts))]
+    for problem, family in zip(problems, families, strict=True):
+        rows = matching_rows(problems[0], problem)
+        first, own = (
+            x.observed.sites.get("weights", np.ones(len(rows))) for x in (problems[0], problem)
+        )
+        if family.name != families[0].name or not np.allclose(first, own[rows]):
+            raise ModelError("QIC compares fits of one family, with the same weights.")
+    sizes = [each.basis.rank for each in problems]
+    if families[0].scale(np.nan) != 1 and len({each.panel.formula for each in problems}) > 1:
+        warn(
+            "Each QIC is divided by its own fit's dispersion, so a mean that fits worse is hardly "
+            "marked down. Test the mean with anova() or test()."
+        )
+    return pd.DataFrame({"coefficients": sizes, "qic": [each.qic for each in fits]}, labels)
+
+
+def _ranked(table: pd.DataFrame, estimates: list[Estimate], *criteria: str) -> pd.DataFrame:
     converged = [each.converged for each in estimates]
-    for name in ("aic", "bic"):
+    for name in criteria:
         table[f"delta_{name}"] = table[name] - table[name][converged].min()
     table["converged"] = converged
-    return table.sort_values(["converged", "aic"], ascending=[False, True], kind="stable")
+    return table.sort_values(["converged", criteria[0]], ascending=[False, True], kind="stable")
 
 
 def _labels(estimates: list[Estimate]) -> list[str]:
     formulas = [each.problem.panel.formula for each in estimates]
     labels = [describe_covariance(each.problem) for each in estimates]
+    if len({each.model.link for each in estimates}) > 1:
+        labels = [f"{x}, {y.model.link.name} link" for x, y in zip(labels, estimates, strict=True)]
     if len(set(formulas)) > 1:
         labels = [f"{formula}, {label}" for formula, label in zip(formulas, labels, strict=True)]
     return [

@@ -31,9 +31,16 @@ def require_converged(*estimates: Estimate) -> None:
             raise ModelError(f"The fit of {estimate.problem} did not converge, so has no test.")
 
 
+def require_likelihood(*problems: Problem) -> None:
+    """Refuse to compare likelihoods where there are none."""
+    for each in problems:
+        remedy = "Test the mean with anova() or test(), or rank fits by moments by their QIC."
+        each.model.require("likelihood", "A comparison of likelihoods", remedy)
+
+
 def matching_rows(one: Problem, other: Problem) -> Ints:
     """Return the row of `other` for each of `one`'s, or refuse if their rows differ."""
-    a, b = one.all_rows("Comparing fits"), other.all_rows("Comparing fits")
+    a, b = (each.all_rows("Comparing fits") and each.observed for each in (one, other))
     for order_of in (_callers_order, _canonical_order) if a.y.shape == b.y.shape else ():
         rows = np.empty(a.n_rows, dtype=int)
         rows[order_of(a)] = order_of(b)
@@ -77,6 +84,7 @@ def mean_is_within(small: Problem, large: Problem, rows: Ints) -> bool:
 def comparable_llf(estimate: Estimate, first: Estimate) -> float:
     """Return `estimate`'s log-likelihood on the footing of `first`'s, or refuse the pair."""
     own, other = estimate.problem, first.problem
+    require_likelihood(own, other)
     rows = matching_rows(own, other)
     if own.options.method != other.options.method:
         raise ModelError("One fit is by ML and another by REML. Refit both by the same method.")

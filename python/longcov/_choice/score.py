@@ -18,7 +18,13 @@ import numpy as np
 from scipy import special
 
 from longcov._choice.nesting import nest
-from longcov._choice.pairing import estimate_of, matching_rows, mean_is_within, require_converged
+from longcov._choice.pairing import (
+    estimate_of,
+    matching_rows,
+    mean_is_within,
+    require_converged,
+    require_likelihood,
+)
 from longcov._data.panel import require_dense_size
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
@@ -60,6 +66,7 @@ def score_test(small: Fit, large: Fit | Model) -> TestResult:
         null.problem,
         large._problem if isinstance(large, Model) else estimate_of(large).problem,
     )
+    require_likelihood(full)
     rows = matching_rows(own, full)
     if not mean_is_within(own, full, rows):
         raise ModelError(
@@ -143,6 +150,7 @@ def _refuse_clusters(problem: Problem) -> None:
 def _by_ml(fit: Fit) -> Estimate:
     estimate = estimate_of(fit)
     problem = estimate.problem
+    require_likelihood(problem)
     if problem.options.method != "ml":
         problem = replace(problem, options=replace(problem.options, method="ml"))
         estimate = maximise(problem, near=estimate.stored)

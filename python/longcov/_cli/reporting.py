@@ -42,9 +42,9 @@ def report(fit: Fit, options: Namespace) -> Output:
 
 
 def _without_defaults(fit: Fit) -> Fit:
-    """In the JSON, ``bse`` is the model's own, and ``coef_table`` follows the flags."""
+    """In a linear fit's JSON, ``bse`` is the model's own, and ``coef_table`` follows the flags."""
     problem = fit._problem
-    if not (problem.options.ddf or problem.options.vcov):
+    if problem.options.parts or not (problem.options.ddf or problem.options.vcov):
         return fit
     options = replace(problem.options, ddf=None, vcov=None)
     return Fit(replace(fit._estimate, problem=replace(problem, options=options)))

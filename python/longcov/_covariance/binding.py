@@ -19,7 +19,6 @@ from longcov._covariance.visits import (
     MAX_PARAMETERS,
     SUITED,
     require_shared_visits,
-    require_varying_response,
 )
 from longcov._data.panel import Panel
 from longcov._data.times import format_label
@@ -52,8 +51,6 @@ def bind_structure(structure: Structure, panel: Panel, held: Mapping[str, float]
         )
     if structure.reads in ("lag", "visit") or variance.by_visit:
         require_shared_visits(panel, name, SUITED, variance.by_visit)
-    if variance.by_visit:
-        require_varying_response(panel)
     return structure.bind(panel, held)
 
 

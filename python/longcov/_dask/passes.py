@@ -16,7 +16,7 @@ from longcov._data.panel import Panel
 from longcov._data.prepare import BoundModel
 from longcov._data.roles import Roles
 from longcov._data.table import NO_COLUMN
-from longcov._errors import warn
+from longcov._errors import ModelError, warn
 from longcov._likelihood.problem import Options, Problem, pose
 from longcov._mean.fitted_variance import require_linear
 
@@ -25,6 +25,11 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
     """Return the problem, whose rows stay on the workers."""
     library, empty = dask(), data._meta
     require_linear(options.structure, "A Dask table")
+    if options.parts:
+        raise ModelError(
+            "A Dask table takes only a linear mean of normal responses, by ML or REML.",
+            "Fit data.compute() instead, if it fits in memory.",
+        )
     model = BoundModel.of(formula, roles, empty)
     formula, read = model.formula, (model.gaps.get(name, name) for name in model.columns(empty))
     names = list(dict.fromkeys(read))

@@ -68,6 +68,8 @@ class Estimate:
     n_parameters: int
     #: The structures of a list that failed, each with the reason.
     passed_over: tuple[tuple[str, str], ...] = ()
+    #: Whether its model's loop failed, so that the coefficients are a point with no covariance.
+    is_void: bool = False
 
     @property
     def converged(self) -> bool:
@@ -139,6 +141,8 @@ class Estimate:
 
     @cached_property
     def _mean(self) -> tuple[Floats, Floats]:
+        if self.is_void:
+            return self.problem.basis.least_squares, np.full((self.problem.basis.rank,) * 2, np.nan)
         found = self.problem.likelihood.at(self.stored[None], "mean", "covariance")
         return found["mean"][0], found["covariance"][0]
 
@@ -176,6 +180,11 @@ class Estimate:
         """The population's mean at each row, on the link's scale and with any offset."""
         panel = self.problem.all_rows("A result by row")
         return panel.with_offset(panel.y - self.residuals)
+
+    @property
+    def mean(self) -> Floats:
+        """The same on the response's scale."""
+        return self.model.link.inverse(self.fitted)
 
     @property
     def factor(self) -> Factor:

@@ -12,6 +12,7 @@ import numpy as np
 from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.objective import Objective
 from longcov._estimation.parameterisation import Parameterisation
+from longcov._likelihood.factor import Factor
 from longcov._likelihood.problem import Problem
 from longcov._mean.model import MeanModel, Point
 from longcov._types import Floats
@@ -44,7 +45,7 @@ def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
         if last is not None and (bend := (step - last) @ (step - last)) > 0:
             share = float(np.clip(share * (last @ (last - step)) / bend, 0.125, 1.5))
         last = step
-        if (stepped := model.towards(goal, share, partial(_overshoots, estimate))) is None:
+        if (stepped := model.towards(goal, share, partial(overshoots, estimate.factor))) is None:
             break
         problem, share = estimate.problem.at(stepped[0]), stepped[1]
         # On the way, a search from an interior maximum needs no curvature and no other start.
@@ -65,11 +66,10 @@ def concluded(estimate: Estimate) -> Estimate:
     is running off to infinity would have a small sandwich.
     """
     model = estimate.model
-    estimate = estimate if model.has("likelihood") else replace(estimate, llf=np.nan)
-    if not (estimate.converged or all(each.survives_failure for each in model.parts)):
-        gamma = estimate.problem.basis.least_squares
-        vars(estimate)["_mean"] = gamma, np.full((len(gamma),) * 2, np.nan)
-    return estimate
+    is_void = not (estimate.converged or all(each.survives_failure for each in model.parts))
+    return replace(
+        estimate, llf=estimate.llf if model.has("likelihood") else np.nan, is_void=is_void
+    )
 
 
 def _unfitted(problem: Problem) -> Estimate:
@@ -81,8 +81,9 @@ def _unfitted(problem: Problem) -> Estimate:
     return Estimate(problem, record, np.nan, own, point, 1.0, *spread, none, none, none, len(point))
 
 
-def _overshoots(estimate: Estimate, before: MeanModel, after: MeanModel) -> bool:
-    return any(each.overshoots(before, after, estimate.whiten) for each in before.parts)
+def overshoots(factor: Factor, before: MeanModel, after: MeanModel) -> bool:
+    """Whether any part finds that a step went too far, under the covariance `before` it."""
+    return any(x.overshoots(before, after, lambda r: factor.whiten(r)[0]) for x in before.parts)
 
 
 def _goal(estimate: Estimate) -> Point:

@@ -13,6 +13,7 @@ from longcov._errors import ModelError, option
 from longcov._estimation import starts
 from longcov._estimation.estimate import Estimate, describe
 from longcov._estimation.loop import settle
+from longcov._estimation.moments import by_moments
 from longcov._estimation.objective import Objective, Position
 from longcov._estimation.optimum import SAME, Optimum, finish, in_general_position
 from longcov._estimation.search import QUASI_NEWTON, check_optimizer, search
@@ -81,7 +82,8 @@ def maximise(problem: Problem, optimizer: str = "auto", near: Floats | None = No
         )
     if problem.model.is_linear:
         return _maximise(method, problem, near)
-    return settle(partial(_maximise, method), problem, near)
+    is_gee = problem.options.method == "gee"
+    return settle(by_moments if is_gee else partial(_maximise, method), problem, near)
 
 
 def _maximise(method: str, problem: Problem, near: Floats | None) -> Estimate:

@@ -73,6 +73,12 @@ def _matrices(
     estimate: Estimate, times: Any, group: Any, typical: bool = False
 ) -> tuple[Blocks, pd.Index]:
     panel = estimate.problem.panel
+    if estimate.problem.covariance.effects and not estimate.model.has("distribution"):
+        raise ModelError(
+            "With a family, a subject has no one matrix: the random effects are on the link's "
+            "scale, and the errors on the response's.",
+            "Read cov_re and theta.",
+        )
     axis, number = panel.axis, group_number(panel, group)
     frame = None if times is None else _as_table(panel, times)
     if frame is None:

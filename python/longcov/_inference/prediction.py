@@ -19,18 +19,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._covariance.lagged import Independent
 from longcov._data.new_rows import read_like, read_sites
 from longcov._data.panel import Panel
 from longcov._data.sites import Sites
 from longcov._data.table import as_frame, column
-from longcov._errors import DataError, check_choice, first_few, warn
+from longcov._errors import DataError, check_choice, first_few, option, warn
 from longcov._estimation.estimate import Estimate
+from longcov._estimation.loop import overshoots
 from longcov._inference.coefficients import Coefficients
 from longcov._inference.new_subjects import with_new_subjects
 from longcov._inference.wald import t_quantile, warn_not_estimable
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.histories import Histories
 from longcov._likelihood.layouts import Layouts
+from longcov._links import IDENTITY
 from longcov._mean.model import Point
 from longcov._options import confidence_level
 from longcov._types import Floats, Ints
@@ -59,6 +62,14 @@ def predict(
     """Predict new rows; `sampling` is needed only for an `interval`."""
     check_choice("interval", interval, (None, "confidence", "prediction"))
     problem, panel = estimate.problem, estimate.problem.panel
+    if interval == "prediction":
+        remedy = "Use " + option("interval", "confidence") + ", for the mean."
+        problem.model.require("distribution", "An interval for a new measurement", remedy)
+    if history is not None and not (
+        problem.covariance.effects and isinstance(problem.covariance.structure, Independent)
+    ):
+        remedy = "A history needs random effects, with " + option("cov", "independent") + "."
+        problem.model.require("distribution", "A prediction from correlated errors", remedy)
     x, offset, index = estimate.design(new)
     complete = ~np.isnan(x).any(axis=1)
     usable = complete & problem.basis.estimable(x)
@@ -72,11 +83,15 @@ def predict(
     mean = contrasts @ estimate.gamma + offset[usable, None]
     result = _Prediction(contrasts, mean, np.zeros(len(contrasts)))
     if needs_sites:
-        sites = sites.take(usable).at_mean(mean[:, 0])
+        sites = sites.take(usable).at_mean(problem.model.link.inverse(mean[:, 0]))
         _condition(estimate, result, sites, frame[usable], history, interval)
     columns = {"estimate": result.mean}
     if sampling is not None:
         columns |= _intervals(estimate, sampling, result, confidence_level(level))
+    if (link := problem.model.link) != IDENTITY:
+        slope = link.slope(result.mean)
+        columns |= {k: link.inverse(columns[k]) for k in columns.keys() - {"se", "df"}}
+        columns |= {"se": columns["se"] * slope} if "se" in columns else {}
     values = np.full((len(index), len(panel.response_names), len(columns)), np.nan)
     values[usable] = np.stack(list(columns.values()), axis=-1)
     return _labelled(values, index, panel.response_names, list(columns))
@@ -98,7 +113,9 @@ def _condition(
         if not problem.model.is_linear:
             units = {"random": subject, "cluster_random": cluster}
             past, shared = _linearised(estimate, past, new, units)
-            new = new.at_mean(result.mean[:, 0] + shared)
+            new = new.at_mean(problem.model.link.inverse(result.mean[:, 0] + shared))
+            if "weights" in past.sites and "weights" not in new:  # A family's working weights.
+                new = new.updated({"weights": np.ones(len(new))})
         q = past.x @ problem.basis.inverse
         values = np.hstack([q, past.y - q @ estimate.gamma])
         unsound = np.logical_or.reduceat(~problem.basis.estimable(past.x), past.starts[:-1])
@@ -136,9 +153,11 @@ def _linearised(
         factor = Factor(Layouts.of(estimate.problem.covariance, past), estimate.stored)
         effects = factor.effects(past.y - past.x @ estimate.beta)
         goal = model.at._replace(shared=factor.by_row(effects)[:, 0])
-        if np.allclose(goal.predictor(past), model.predictor, rtol=1e-10, atol=0):
+        if np.abs(goal.predictor(past) - model.predictor).max() < 1e-10 * model.size:
             break
-        model = model.moved(goal)
+        if (stepped := model.towards(goal, 1.0, partial(overshoots, factor))) is None:
+            break
+        model = stepped[0]
     return past, factor.by_row(effects, new, units)[:, 0]
 
 

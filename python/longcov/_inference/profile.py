@@ -20,6 +20,7 @@ _OUTSIDE = 10.0
 def holdable(estimate: Estimate) -> Estimate:
     """Restate a fit that stores some parameters in another basis, so that one can be held."""
     problem = estimate.problem
+    problem.model.require("likelihood", "A profile", "Use longcov.bootstrap for intervals.")
     if not problem.covariance.bases:
         return estimate
     options = replace(problem.options, as_reported=tuple(problem.covariance.names))

@@ -65,7 +65,7 @@ def with_sampling(options: Options, ddf: str | None, vcov: str | None) -> Option
 
 def _refuse_undefined_kenward_roger(method: str, vcov: str) -> None:
     if method != "reml":
-        cause, remedy = "under ML.", "Refit with " + option("method", "reml")
+        cause, remedy = f"under {method.upper()}.", "Refit with " + option("method", "reml")
     elif vcov != "model":
         cause, remedy = f"with the sandwich errors {vcov}.", "Use " + option("vcov", "model")
     else:
@@ -111,6 +111,19 @@ class Samplings:
     def _make(self, ddf: str, vcov: str) -> Coefficients:
         estimate, problem = self._estimate, self._estimate.problem
         values, model = estimate.gamma.ravel("F"), estimate.gamma_covariance
+        if estimate.is_void:  # A covariance that drifts in every direction determines no variance.
+            unit = np.eye(len(values))
+            return Coefficients(values, unit, partial(constant_df, np.inf), drift=unit[None])
+        is_gee = problem.options.method == "gee"
+        if is_gee and vcov == "model" and ddf == "satterthwaite":
+            raise ModelError(
+                "Satterthwaite's df need the errors of theta, which moment estimates lack.",
+                "Use them with "
+                + option("vcov", "CR2")
+                + ", or use "
+                + option("ddf", "normal")
+                + ".",
+            )
         if ddf.startswith("kenward-roger"):
             _refuse_undefined_kenward_roger(problem.options.method, vcov)
             if not estimate.converged:
@@ -132,7 +145,7 @@ class Samplings:
         else:
             residual = problem.n_rows - problem.basis.rank
             df = partial(constant_df, residual if ddf == "residual" else np.inf)
-        check = self.size_check(ddf, vcov) if self._warns else None
+        check = self.size_check(ddf, vcov) if self._warns and (sandwich or not is_gee) else None
         covariance = sandwich.covariance if sandwich else model
         pooled = partial(_fai_cornelius, df, covariance) if ddf == "satterthwaite" else None
         if not sandwich:

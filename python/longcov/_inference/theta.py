@@ -19,9 +19,16 @@ from longcov._types import Flags, Floats
 _COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "note"])
 
 
+def theta_names(problem: Problem) -> list[str]:
+    """The covariance's parameters, and then any constants of the model, such as a family's k."""
+    return [*problem.covariance.names, *problem.model.constants]
+
+
 def reported(estimate: Estimate) -> Floats:
     """The estimates in the user's units; NaN where the data do not identify them."""
-    return np.where(estimate.unidentified, np.nan, as_given(estimate.problem, estimate.stored))
+    values = np.where(estimate.unidentified, np.nan, as_given(estimate.problem, estimate.stored))
+    constants = estimate.model.constants
+    return np.append(values, [*constants.values()]) if constants else values
 
 
 def as_given(problem: Problem, stored: Floats) -> Floats:
@@ -37,7 +44,8 @@ def theta_table(estimate: Estimate, method: str, level: float) -> pd.DataFrame:
     notes, irregular = [""] * len(estimate.stored), _irregular(estimate)
     for j in irregular.nonzero()[0].tolist():
         notes[j] = _note(estimate, j)
-    numbers, names = theta_columns(estimate, method, level), estimate.problem.covariance.names
+    notes += ["held"] * len(estimate.model.constants)
+    numbers, names = theta_columns(estimate, method, level), theta_names(estimate.problem)
     return with_notes(numbers, notes, name_index(names), _COLUMNS)
 
 
@@ -64,6 +72,8 @@ def theta_columns(estimate: Estimate, method: str, level: float) -> Floats:
         if not estimate.converged:
             raise ModelError("Profile intervals need a fit that converged, and this one did not.")
         table[:, 2:] = profile_limits(estimate, z)
+    for value in estimate.model.constants.values():
+        table = np.vstack([table, [value, np.nan, np.nan, np.nan]])
     return table
 
 

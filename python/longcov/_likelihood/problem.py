@@ -15,7 +15,7 @@ from longcov._covariance.binding import bind_structure, lay_out, refuse_unidenti
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
-from longcov._covariance.visits import unattended_note
+from longcov._covariance.visits import require_varying_response, unattended_note
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._errors import ModelError, about, check_choice, first_few, option, unknown, warn
@@ -250,6 +250,9 @@ def pose(panel: Panel, options: Options, basis: Basis | None = None) -> Problem:
     named = {name.partition("[")[0] for name in (*options.fixed, *options.as_reported)}
     held = dict.fromkeys(named, np.nan) | dict(options.fixed)
     structure = bind_structure(options.structure, panel, held)
+    # Moments pool the visits' variances, and a model that has failed has a better reason to give.
+    if structure.variance_function.by_visit and options.method != "gee" and not model.failure:
+        require_varying_response(panel)
     refuse_unidentified(structure, panel, options.fixed)
     basis = basis or orthogonalise(panel.x, panel.y, panel.response_names, options.cores)
     # These residuals are for starting values, so may have lost digits.

@@ -160,7 +160,7 @@ class Batching:
         That needs a model that learns nothing from which rows there are.
         """
         tabulator = self._work.tabulator
-        if not (
+        if self._work.options.parts or not (
             labels and tabulator.takes_batches and tabulator.ddf in ("satterthwaite", "normal")
         ):
             return set()

@@ -12,7 +12,7 @@ import pandas as pd
 
 from longcov._choice.pairing import estimate_of
 from longcov._errors import ConvergenceWarning, ModelError, check_choice, warn
-from longcov._inference.theta import as_given, reported
+from longcov._inference.theta import as_given, reported, theta_names
 from longcov._many.refits import FAULTS, Attempt, Refitter, why_unusable
 from longcov._many.resampling import bootstrap_frequencies, parametric_responses, unit_strata
 from longcov._options import confidence_level, generator, whole_number
@@ -135,6 +135,8 @@ def bootstrap(
         raise ModelError(f"n is {n:,}, but the limit is {MAX_REFITS:,}.")
     if not estimate.converged:
         raise ModelError("The bootstrap needs a fit that converged, and this one did not.")
+    if kind == "parametric":
+        estimate.model.require("distribution", "A parametric bootstrap", "Use kind='subject'.")
     if kind == "subject" and not panel.unit_of_subject.any():
         unit = "subject" if panel.clusters is None else "cluster"
         raise ModelError(f"One {unit} cannot be resampled.", "Use kind='parametric'.")
@@ -144,7 +146,7 @@ def bootstrap(
         warn_of_small_strata(sizes, units, "Use kind='parametric', or a sandwich with vcov='CR2'.")
     work = _Work(Refitter(estimate, threads, executor, is_light=statistic is None), kind, statistic)
     if statistic is None:
-        names = [*panel.coefficient_names, *estimate.problem.covariance.names]
+        names = [*panel.coefficient_names, *theta_names(estimate.problem)]
         estimates = pd.Series(work.figures(estimate), names)
     else:
         estimates = pd.Series(statistic(fit), dtype=float)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._call import settled
+from longcov._call import likelihood_of, settled, with_family
 from longcov._covariance.structure import Structure
 from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.formula.scope import caller_scope
@@ -27,6 +27,7 @@ from longcov._many.batching import Batching, Work
 from longcov._many.records import Tabulator, tidy
 from longcov._many.refits import Refitter
 from longcov._many.runner import pieces, run_jobs
+from longcov._mean.families import Binomial, counts_trials, family_of
 from longcov._types import Floats
 
 
@@ -48,10 +49,12 @@ def fit_many(
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     optimizer: str = "auto",
-    ddf: str = "satterthwaite",
-    vcov: str = "model",
+    ddf: str | None = None,
+    vcov: str | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
+    family: str | None = None,
+    link: str | None = None,
 ) -> pd.DataFrame:
     """Fit many responses on one design, or many data sets, on all cores.
 
@@ -69,10 +72,8 @@ def fit_many(
         with a warning.
     subject, time, cov, method, group, weights, random, cluster, cluster_random
         As for `fit`.
-    fixed, start, optimizer
-        Likewise.
-    ddf, vcov : str
-        As for `Fit.coef_table`.
+    fixed, start, optimizer, ddf, vcov, family, link
+        Likewise. A binomial ``cbind(events, others)`` is one response.
     threads : int, optional
         How many cores to use; by default, all. Results do not depend on it.
     executor : concurrent.futures.Executor, optional
@@ -97,8 +98,13 @@ def fit_many(
     formula, cov, roles = settled(
         formula, [data] if tables is None else [*tables.values()], cov, *given
     )
-    options = Options.checked(cov, method, fixed, start, threads=1)
-    work = Work(options, check_optimizer(optimizer), Tabulator(*check_sampling(ddf, vcov)))
+    options = Options.checked(cov, likelihood_of(method, optimizer), fixed, start, threads=1)
+    options = with_family(options, roles, method, family, link, ddf, vcov)
+    sampling = check_sampling(options.ddf or "satterthwaite", options.vcov or "model")
+    work = Work(options, check_optimizer(optimizer), Tabulator(*sampling))
+    is_binomial = isinstance(family_of(options.parts), Binomial)
+    if is_binomial and tables is None and counts_trials(read := read_formula(formula)):
+        tables = {read.responses.text: data}
     roles, cores = replace(roles, covariates=options.structure.columns), threads
     if tables is None:
         frame = as_frame(data)

@@ -22,7 +22,9 @@ from longcov._estimation.estimate import Estimate
 from longcov._inference import theta
 from longcov._inference.rows import in_label_order
 from longcov._likelihood.histories import row_shares
+from longcov._links import IDENTITY
 from longcov._many.refits import Refit, Refitter
+from longcov._mean.families import observed
 from longcov._types import Floats, Ints
 
 _COLUMNS = ["cook", "mdffits", "covratio", "press"]
@@ -87,7 +89,11 @@ class _Deletion:
     def _measures(self, d: Floats, left: Floats, log_ratio: Floats) -> Floats:
         """From each unit's d, d'A₋d, and the logarithm of |A| / |A₋|."""
         rows, sizes = self.columns[self.order], np.diff(self.starts)
-        errors = rows[:, -1] + np.einsum("ij,ij->i", rows[:, :-1], d.repeat(sizes, axis=0))
+        moves = np.einsum("ij,ij->i", rows[:, :-1], d.repeat(sizes, axis=0))
+        errors, estimate = rows[:, -1] + moves, self.estimate
+        if (link := estimate.model.link) != IDENTITY:
+            without = link.inverse(estimate.fitted[self.order, 0] - moves)
+            errors = observed(estimate.problem.observed)[self.order] - without
         press = np.add.reduceat(errors**2, self.starts[:-1])
         return np.column_stack([(d**2).mean(axis=1), left / d.shape[1], np.exp(log_ratio), press])
 
@@ -148,7 +154,9 @@ class _Deletion:
         given = None if problem.likelihood.reml else gamma[..., None] - problem.basis.least_squares
         distance = 2 * (estimate.llf - problem.likelihood.at(stored, coefficients=given)["llf"])
         table = self._measures(d, left, np.linalg.slogdet(phi)[1])
-        table = np.column_stack([table, (moves @ precision * moves).sum(axis=1), distance])
+        cook = (moves @ precision * moves).sum(axis=1)
+        cook[:] = np.nan if problem.options.method == "gee" else cook  # Its θ has no precision.
+        table = np.column_stack([table, cook, distance])
         table[[isinstance(each, str) for each in found]] = np.nan
         return table
 

@@ -58,7 +58,7 @@ class Tabulator:
                 mean = t_columns(sampling, *coefficient_contrasts(problem.basis), Question())
         except FAULTS as error:
             return self.one(str(error))
-        rest = np.full((len(problem.held), 7), np.nan)
+        rest = np.full((len(theta.theta_names(problem)), 7), np.nan)
         rest[:, _OF_THETA] = theta.theta_columns(estimate, "wald", 0.95)
         figures = estimate.llf, estimate.aic, estimate.bic, problem.n_rows
         message = estimate.optimization.message
@@ -110,7 +110,7 @@ class Tabulator:
 
 def _labels(problem: Any) -> list[tuple[str | None, str | None]]:
     mean = [("mean", name) for name in problem.panel.coefficient_names]
-    return [*mean, *(("covariance", name) for name in problem.covariance.names)]
+    return [*mean, *(("covariance", name) for name in theta.theta_names(problem))]
 
 
 def tidy(labels: list[Any], records: list[Record]) -> pd.DataFrame:

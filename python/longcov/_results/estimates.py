@@ -66,7 +66,9 @@ class Estimates:
     @property
     def theta(self) -> pd.Series:
         """The covariance's parameters, the fixed ones too; NaN where unidentified."""
-        return pd.Series(theta.reported(self._estimate), name_index(self._problem.covariance.names))
+        return pd.Series(
+            theta.reported(self._estimate), name_index(theta.theta_names(self._problem))
+        )
 
     def cov_params(self, ddf: str | None = None, vcov: str | None = None) -> pd.DataFrame:
         """Return the covariance matrix of `params`.
@@ -104,7 +106,8 @@ class Estimates:
         -------
         pandas.DataFrame
             Columns ``estimate, se, lower, upper, note``. The note says why a standard error is
-            missing: "fixed", "boundary", "unidentified", or a "kink" in the likelihood.
+            missing: "fixed", "boundary", "unidentified", or a "kink" in the likelihood. A family's
+            k is "held" at its estimate from independent rows. Moment estimates have no errors.
         """
         return theta.theta_table(self._estimate, method, level)
 

@@ -11,6 +11,8 @@ import pandas as pd
 
 from longcov._covariance.structure import Structure
 from longcov._estimation.estimate import Optimization
+from longcov._estimation.moments import qic
+from longcov._mean.families import family_of
 from longcov._report import Report
 from longcov._results.conventions import Conventions
 from longcov._results.notes import describe_data, notes
@@ -25,7 +27,7 @@ class Fit(Conventions):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, restricted under REML, with SAS's constants."""
+        """The log-likelihood, restricted under REML, with SAS's constants; NaN with a family."""
         return self._estimate.llf
 
     @property
@@ -39,6 +41,23 @@ class Fit(Conventions):
         return self._estimate.bic
 
     @property
+    def qic(self) -> float:
+        """Pan's criterion for ``method="gee"``, and else NaN; smaller is better."""
+        if self.method != "gee" or not self.converged:
+            return math.nan
+        return qic(self._estimate, self._sampling("normal", "CR0").covariance)
+
+    @property
+    def family(self) -> str:
+        """The family of the responses, such as "normal" or "binomial"."""
+        return getattr(family_of(self._problem.model.parts), "name", "normal")
+
+    @property
+    def link(self) -> str:
+        """The link, on whose scale the coefficients are, such as "identity" or "logit"."""
+        return self._problem.model.link.name
+
+    @property
     def nobs(self) -> int:
         """The number of rows used."""
         return self._problem.n_rows
@@ -50,7 +69,7 @@ class Fit(Conventions):
 
     @property
     def method(self) -> str:
-        """The likelihood that was maximised: "reml" or "ml"."""
+        """The likelihood or pseudo-likelihood that was maximised, "reml" or "ml"; or "gee"."""
         return self._problem.options.method
 
     @property
@@ -61,7 +80,9 @@ class Fit(Conventions):
     @property
     def parameter_names(self) -> list[str]:
         """The covariance's parameters that are not fixed."""
-        return self._problem.free_names
+        family = family_of(self._problem.model.parts)
+        own = [x for x in family.constants if x not in family.fixed] if family else []
+        return self._problem.free_names + own
 
     @property
     def converged(self) -> bool:
@@ -89,10 +110,18 @@ class Fit(Conventions):
         record, (ddf, vcov) = self.optimization, self._sampling.choice(ddf, vcov)
         outcome = record.status if self.converged else f"NOT CONVERGED ({record.status})"
         effort = f", {record.iterations} iterations" if record.iterations else ""
-        facts = describe_data(self._problem) | {
-            "Likelihood": f"log {self.llf:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-            "Optimiser": f"{outcome}: {record.method}{effort}",
-        }
+        facts, model, method = (
+            describe_data(self._problem),
+            self._problem.model,
+            self.method.upper(),
+        )
+        if model.has("likelihood"):
+            facts["Likelihood"] = f"log {self.llf:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
+        elif self.method == "gee":
+            facts["Criterion"], method = f"QIC {self.qic:.3f}", "moments (GEE)"
+        else:
+            method = f"pseudo-likelihood ({method})"
+        facts["Optimiser"] = f"{outcome}: {record.method}{effort}"
         covariance = self.theta_table()
         errors = "" if vcov == "model" else f", {vcov} errors"
         tables = {
@@ -101,7 +130,8 @@ class Fit(Conventions):
             if any(covariance["note"])
             else covariance.drop(columns="note"),
         }
-        title = f"Linear model with correlated errors, by {self.method.upper()}"
+        kind = next((each.title for each in model.parts[::-1] if each.title), "Linear model")
+        title = f"{kind} with correlated errors, by {method}"
         return Report(title, facts, tables, notes(self._estimate))
 
     def to_dict(self) -> dict[str, Any]:
@@ -112,7 +142,8 @@ class Fit(Conventions):
         dict
             With ``formula``, ``cov``, ``method``, ``llf``, ``aic``, ``bic``, ``nobs``,
             ``n_subjects``, ``converged``, ``n_dropped``, ``params``, ``bse``, ``theta``,
-            ``optimization`` and ``notes``.
+            ``optimization`` and ``notes``. With a family, or by moments, it also has ``family``,
+            ``link`` and ``qic``.
         """
         record: dict[str, Any] = {
             "formula": self._problem.panel.formula,
@@ -120,6 +151,8 @@ class Fit(Conventions):
         }
         for name in ("method", "llf", "aic", "bic", "nobs", "n_subjects", "converged"):
             record[name] = getattr(self, name)
+        if family_of(self._problem.model.parts):
+            record |= {"family": self.family, "link": self.link, "qic": self.qic}
         record["n_dropped"] = self._problem.counts.n_dropped
         return plain(
             record
@@ -146,7 +179,8 @@ class Fit(Conventions):
         save(self._estimate, plain({name: getattr(self, name) for name in _SAVED}), path)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._problem}: llf {self.llf:.4f}, {self.optimization.status}>"
+        figure = f"{self.family}" if family_of(self._problem.model.parts) else f"llf {self.llf:.4f}"
+        return f"<Fit of {self._problem}: {figure}, {self.optimization.status}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -15,9 +15,10 @@ from longcov._data.panel import Panel
 from longcov._data.roles import Roles
 from longcov._data.table import NO_COLUMN
 from longcov._data.times import MOST_TIMES_COUNTED, TimeAxis, format_label
-from longcov._errors import ConvergenceWarning, first_few, warn
+from longcov._errors import ConvergenceWarning, first_few, option, warn
 from longcov._estimation.estimate import Estimate
 from longcov._likelihood.problem import Counts, Problem
+from longcov._mean.families import family_of
 from longcov._types import Flags, Floats
 
 _MOST_VISITS_LISTED = 40
@@ -26,6 +27,7 @@ _LEAST_RATE, _MOST_RATE = 1e-5, 14.0
 # Time raised to less than this hardly changes with its unit.
 _LEAST_EXPONENT = 0.1
 _SINGULAR = 1e-6
+_FEW_UNITS = 40
 
 
 def describe_data(problem: Problem) -> dict[str, str]:
@@ -106,6 +108,7 @@ def notes(estimate: Estimate) -> list[str]:
         problem.unattended_note(),
         *(_unusual_rows(problem) if problem.in_memory else ()),
         problem.model.note,
+        *_of_family(estimate),
         aliased_note(problem.panel, problem.basis),
     ]
     if estimate.on_boundary.any():
@@ -139,6 +142,8 @@ def failure_note(estimate: Estimate) -> str:
     if estimate.converged:
         return ""
     problem = estimate.problem
+    if problem.model.failure or problem.options.method == "gee":
+        return f"{estimate.optimization.message} Do not rely on this fit."
     by_visit = problem.covariance.structure.variance_function.by_visit and problem.in_memory
     if by_visit and (visits := exactly_fitted_visits(problem.panel)):
         return (
@@ -168,19 +173,46 @@ def _skipped(problem: Problem) -> str:
 
 def _unusual_rows(problem: Problem) -> Iterator[str]:
     """Say how the fit took rows that their owner may have meant otherwise."""
-    panel = problem.panel
+    panel = problem.observed
+    if problem.model.is_linear and panel.y.shape[1] == 1 and _is_binary(panel.with_offset(panel.y)):
+        yield (
+            f"{panel.response_names[0]!r} is 0 or 1, and was fitted as a normal response. For "
+            "probabilities and odds ratios, use " + option("family", "binomial") + "."
+        )
     if 0 < len(panel.repeats) < panel.n_subjects / 4:
         yield (
             f"Taken as replicates: {_count(len(panel.repeats), 'row')} with the subject and time "
             f"of another, {panel.first_repeats()}. Remove any that are duplicates."
         )
-    if problem.covariance.effects and (weights := panel.weights) is not None:
+    if (
+        problem.covariance.effects
+        and not problem.options.parts
+        and (weights := panel.weights) is not None
+    ):
         by_subject = not np.diff(weights)[panel.follows[1:]].any()
         if by_subject and np.ptp(weights):
             yield (
                 f"The weights {panel.roles.weights!r} are precisions: they divide the residual "
                 "variance, and not that of the random effects. Sampling weights cannot be used so."
             )
+
+
+def _is_binary(y: Floats) -> bool:
+    return y[0, 0] in (0, 1) and bool(((y == 0) | (y == 1)).all())
+
+
+def _of_family(estimate: Estimate) -> Iterator[str]:
+    problem, counts = estimate.problem, estimate.problem.counts
+    units = counts.n_clusters or counts.n_subjects
+    if family_of(problem.model.parts) and problem.options.vcov == "CR0" and units < _FEW_UNITS:
+        yield (
+            f"With {_count(units, 'cluster' if counts.n_clusters else 'subject')}, CR0 errors are "
+            "too small. Use "
+            + option("vcov", "CR2")
+            + " with "
+            + option("ddf", "satterthwaite")
+            + "."
+        )
 
 
 def _singular(estimate: Estimate, effects: Effects) -> str:

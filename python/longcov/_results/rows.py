@@ -12,7 +12,9 @@ from longcov._errors import ModelError, warn
 from longcov._inference import rows
 from longcov._inference.prediction import predict
 from longcov._likelihood.factor import Factor
+from longcov._links import IDENTITY
 from longcov._many.influence import influence
+from longcov._mean.families import observed
 from longcov._options import generator
 from longcov._results.estimates import Estimates
 from longcov._types import Floats
@@ -26,8 +28,12 @@ class RowResults(Estimates):
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The population's mean at each row used. `predict` adds a subject's own part."""
-        return self._by_row(self._estimate.fitted)
+        """The population's mean at each row used. `predict` adds a subject's own part.
+
+        It is on the response's scale. With a link and random effects, it is the mean of a subject
+        whose effects are 0.
+        """
+        return self._by_row(self._estimate.mean)
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
@@ -63,6 +69,8 @@ class RowResults(Estimates):
         pandas.Series or pandas.DataFrame
             With the table's index and order; several responses get a column each.
         """
+        if kind == "raw" and self._problem.model.link != IDENTITY:
+            return self._by_row(observed(self._problem.observed)[:, None] - self._estimate.mean)
         return self._by_row(rows.residuals(self._estimate, kind))
 
     def solve(self, b: Any) -> Any:
@@ -188,4 +196,5 @@ class RowResults(Estimates):
         pandas.Series or pandas.DataFrame
             With the table's index and order.
         """
+        self._problem.model.require("distribution", "A simulated response")
         return self._by_row(self._estimate.draw(generator(seed)))

@@ -14,7 +14,7 @@ import numpy as np
 from longcov._errors import DataError
 from longcov._storage.whole import replacing
 
-FORMAT, VERSION = "longcov fit", 2
+FORMAT, VERSION = "longcov fit", 3
 _DOCUMENT = "fit.json"
 #: The most that a file may unpack to, and the most of that in its document.
 MAX_BYTES, MAX_DOCUMENT_BYTES = 8 * 2**30, 2**29

@@ -17,6 +17,8 @@ from longcov._covariance.covariance import Covariance
 from longcov._covariance.domains import Decay, Domain, Logarithm
 from longcov._data.panel import Panel
 from longcov._estimation.estimate import Estimate, Optimization
+from longcov._estimation.loop import concluded
+from longcov._estimation.moments import MomentEstimate
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.problem import Problem
 from longcov._mean.model import Point
@@ -45,6 +47,7 @@ def encode_estimate(estimate: Estimate) -> dict[str, Any]:
         "coefficients": np.where(problem.basis.kept[:, None], estimate.beta, np.nan),
         "fitted_for_variance": fitted,
         "linearised_at": _encode_point(problem),
+        "constants": problem.model.constants,
         "theta": {
             "names": covariance.names,
             "scales": [_scale(each.domain) for each in covariance.parameters],
@@ -78,8 +81,13 @@ def decode_estimate(saved: dict[str, Any], problem: Problem) -> Estimate:
         raise ValueError("its parameters are not those of its model")
     flags = {name: np.isin(covariance.names, theta[key]) for key, name in _FLAGS.items()}
     stored = _in_our_bases(theta["values"][:, None], theta["bases"], covariance)[:, 0]
-    own = Parameterisation(problem)
-    known = {"stored": stored}
+    reached = Optimization(
+        **{k: record[k] for k in _RECORD}, gradient_norm=_or_nan(record["gradient_norm"])
+    )
+    if problem.options.method == "gee":
+        estimate: Estimate = MomentEstimate.of(problem, reached, stored, flags["unidentified"])
+        return _finished(estimate, saved, {})
+    own, known = Parameterisation(problem), {"stored": stored}
     if converged:
         spread, level = (
             _in_our_bases(theta[k], theta["bases"], covariance) for k in ("root", "flat")
@@ -91,9 +99,7 @@ def decode_estimate(saved: dict[str, Any], problem: Problem) -> Estimate:
         at = coordinates.of_failure(own, stored)
     estimate = Estimate(
         problem,
-        Optimization(
-            **{k: record[k] for k in _RECORD}, gradient_norm=_or_nan(record["gradient_norm"])
-        ),
+        reached,
         _or_nan(saved["llf"]),
         own,
         *at,
@@ -101,8 +107,13 @@ def decode_estimate(saved: dict[str, Any], problem: Problem) -> Estimate:
         flags["at_kink"],
         flags["unidentified"],
         theta["n_identified"],
-        tuple((each["cov"], each["reason"]) for each in saved["passed_over"]),
     )
+    return _finished(estimate, saved, known)
+
+
+def _finished(estimate: Estimate, saved: dict[str, Any], known: dict[str, Floats]) -> Estimate:
+    passed_over = tuple((each["cov"], each["reason"]) for each in saved["passed_over"])
+    estimate = concluded(replace(estimate, passed_over=passed_over))
     vars(estimate).update(known)  # To the last digit, which the way back from the point would lose.
     _require_agreement(estimate, saved["coefficients"])
     return estimate
@@ -127,11 +138,17 @@ def _as_it_ended(problem: Problem, saved: dict[str, Any]) -> Problem:
     """Put back what a search changes in its problem."""
     covariance = problem.covariance
     if not problem.model.is_linear:
-        problem = problem.at(problem.model.moved(_decode_point(problem.observed, saved)))
+        model = problem.model.moved(_decode_point(problem.observed, saved))
+        parts = (_with_constants(each, saved.get("constants", {})) for each in model.parts)
+        problem = problem.at(replace(model, parts=tuple(parts)))
     has_state = "random" in covariance.effects and covariance.form != "dense"
     if saved["nearly_singular"] and has_state and not covariance.is_singular:
         covariance = covariance.with_effects_in_state()
     return replace(problem, covariance=covariance)
+
+
+def _with_constants(part: Any, constants: dict[str, float]) -> Any:
+    return replace(part, **{k: constants[k] for k in part.constants}) if part.constants else part
 
 
 def _encode_point(problem: Problem) -> dict[str, Floats] | None:
@@ -177,7 +194,8 @@ def _require_agreement(estimate: Estimate, coefficients: Floats) -> None:
     llf = problem.likelihood.at(estimate.stored[None])["llf"][0]
     moved = problem.basis.triangle @ (estimate.beta - np.nan_to_num(coefficients))
     variances = np.outer(np.diag(estimate.phi), np.diag(estimate.response_matrix))
-    if not (
-        (moved**2 <= 1e-6 * variances).all() and abs(llf - estimate.llf) < 1e-4 + 1e-9 * abs(llf)
-    ):
+    is_same = abs(llf - estimate.llf) < 1e-4 + 1e-9 * abs(llf) or not problem.model.has(
+        "likelihood"
+    )
+    if not (is_same and (moved**2 <= 1e-6 * variances).all()):
         raise Disagreement("its data and its estimates do not agree")

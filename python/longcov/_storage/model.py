@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._call import likelihood_of, with_family
 from longcov._covariance.custom import UserFunction
 from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
@@ -20,8 +21,8 @@ from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
 from longcov._data.roles import Diagonal, Roles
 from longcov._errors import ModelError, held_warnings
-from longcov._inference.sampling import with_sampling
 from longcov._likelihood.problem import Options, Problem, pose
+from longcov._mean.families import family_of
 from longcov._storage.labels import decode_label, encode_label
 from longcov._storage.version_1 import migrated
 
@@ -38,6 +39,9 @@ def encode_model(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         effects = getattr(roles, name)
         model[name] = {"diagonal": effects.formula} if isinstance(effects, Diagonal) else effects
     model |= {name: getattr(options, name) for name in ("method", "fixed", "start", "ddf", "vcov")}
+    if family := family_of(options.parts):
+        model["family"] = {"name": family.name, "link": family.link.name}
+        model["fixed"] = {**options.fixed, **family.fixed}
     constants, functions = _outside_names(panel)
     model |= {"constants": constants, "functions": list(functions), "array_names": None}
     if panel.formula is None:
@@ -73,6 +77,8 @@ def from_version_1(model: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 def least_version(model: dict[str, Any]) -> int:
     """Return the oldest version of the format in which the call means what it does now."""
+    if "family" in model:
+        return 3
     try:
         return 1 if from_version_1(model)[0] == model else 2
     except ModelError:
@@ -97,14 +103,16 @@ def decode_model(
         scope[name] = np.asarray(as_array(value)) if each["is_array"] else value
     with held_warnings(), np.errstate(all="ignore"):  # They were given when it was fitted.
         options = Options.checked(
-            _structure(model), model["method"], model["fixed"], model["start"]
+            _structure(model), likelihood_of(model["method"]), model["fixed"], model["start"]
         )
         panel = prepare(model["formula"], table, _roles(model), scope)
         if panel.x.shape[1] != columns:  # Before anything of that size squared is made.
             raise ValueError("its coefficients are not those of its formula")
         if names := model["array_names"]:
             panel = _with_array_names(panel, names)
-        return pose(panel, with_sampling(options, model["ddf"], model["vcov"]))
+        family = map(model.get("family", {}).get, ("name", "link"))
+        chosen = model["method"], *family, model["ddf"], model["vcov"]
+        return pose(panel, with_family(options, panel.roles, *chosen))
 
 
 def _withheld() -> None:

@@ -54,9 +54,23 @@ _DOCUMENT = {
 }
 
 
+# Entries that only some fits have.
+_OPTIONAL: dict[str, dict[str, Any]] = {
+    "model": {"family": {"name": str, "link": str}},
+    "estimate": {
+        "linearised_at": ({"coefficients": _ARRAY, "effects": _ARRAY}, _NONE),
+        "constants": {str: _NUMBER},
+    },
+}
+
+
 def check(document: dict[str, Any]) -> None:
     """Raise a ValueError that names the first entry that is missing or of another type."""
-    if place := _fault(document, _DOCUMENT, "fit"):
+    place = _fault(document, _DOCUMENT, "fit")
+    for part, shapes in () if place else _OPTIONAL.items():
+        given = {key: shape for key, shape in shapes.items() if key in document[part]}
+        place = place or _fault(document[part], given, f"fit.{part}")
+    if place:
         raise ValueError(f"{place[:100]} is missing, or of the wrong type")
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from longcov._data.times import format_label
 from longcov._data.variable import for_pandas
 from longcov._errors import ModelError, unknown
+from longcov._links import IDENTITY
 from longcov._options import whole_number
 from longcov._results.fit import Fit
 from longcov._types import Floats, Ints
@@ -68,7 +69,9 @@ def profiles(
     x = style.time_axis(ax, panel.axis, panel.time[:, 0])
     _draw_subjects(ax, view, x, drawn, series if len(names) > 1 else None)
 
-    fitted = view.y - view.residuals
+    fitted, model = view.fitted, view.estimate.model
+    if model.link != IDENTITY and view.estimate.problem.covariance.effects:
+        view.notes.append("The fitted mean is that of a subject whose random effects are 0")
     is_curve = (
         not times.exact and panel.formula and set(panel.covariates) <= {by, *panel.axis.names}
     )

@@ -86,12 +86,16 @@ class View:
         self.notes = [] if self.estimate.converged else ["The fit did not converge"]
         self._rng = generator(seed)
         self._one_group = group is not None or panel.groups is None
+        observed, rows = self.estimate.problem.observed, slice(None)
         if group is not None:
             number = group_number(panel, group)
-            self.residuals = self.residuals[panel.group_rows(number)]
+            self.residuals = self.residuals[rows := panel.group_rows(number)]
             panel = panel.take_subjects(np.arange(*panel.group_starts[number : number + 2]))
             self.notes.append(f"{panel.roles.group} = {format_label(group)}")
-        self.panel, self.sites, self.y = panel, panel.sites, panel.with_offset(panel.y)[:, column]
+        self.panel, self.sites = panel, panel.sites
+        #: On the response's scale; with a link, `residuals` are the working ones.
+        self.y = observed.with_offset(observed.y)[rows, column]
+        self.fitted = self.estimate.mean[rows, column]
 
     @cached_property
     def root_weights(self) -> Floats:
@@ -105,6 +109,8 @@ class View:
     @property
     def subject_matter(self) -> str:
         """What `weighted` holds, for an axis's label."""
+        if not self.estimate.model.has("distribution"):
+            return f"Pearson residuals of {self.response}"
         return f"weighted {self.response}" if self.panel.weights is not None else self.response
 
     def covariance(self, a: Ints, b: Ints) -> Floats:
