@@ -195,3 +195,36 @@ def test_a_visit_that_nobody_reaches_counts_for_nothing():
     theta |= {"sigma2[5]": 6, "cov[0,5]": 1, "cov[2,5]": 2}
     whole = slopes(cov="un", theta=theta, n=30, retention=[1, 0.8, 0])
     assert whole.power == pytest.approx(short.power)
+
+
+def equivalence(effect, **options):
+    return last_visit(effect, alternative="equivalence", margin=1.0, **options)
+
+
+@pytest.mark.parametrize(("n", "effect"), [(4, 0.0), (12, 0.2), (40, -0.3), (40, 1.0), (3000, 0.9)])
+def test_equivalence_is_two_one_sided_t_tests(n, effect):
+    df, se = 2 * n - 2, np.sqrt(2 * 2 / n)
+    half = 1 - stats.t.ppf(0.95, df) * se * stats.chi.ppf(np.arange(0.5, 2e4) / 2e4, df) / df**0.5
+    inside = stats.norm.cdf(half, effect, se) - stats.norm.cdf(-half, effect, se)
+    assert equivalence(effect, n=n).power == pytest.approx(inside.clip(0).mean(), abs=1e-5)
+
+
+def test_the_size_for_equivalence():
+    found = equivalence(0.2, power=0.8)
+    assert found.power >= 0.8 > equivalence(0.2, n=found.n - 1).power
+    assert "margins are -1 and 1" in " ".join(str(found).split())
+    assert equivalence(1.2, value=1, power=0.8).n == found.n
+    z = stats.norm.ppf([0.95, 0.9]).sum()
+    assert equivalence(0, power=0.8, ddf="normal").n == np.ceil(4 * z**2)
+    with pytest.raises(lc.ModelError, match="satisfy the null"):
+        equivalence(1.1, power=0.8)
+    with pytest.raises(lc.ModelError, match="needs margin"):
+        last_visit(alternative="equivalence", n=10)
+    one_sided = {"alternative": "greater", "n": 20}
+    assert last_visit(margin=-0.5, **one_sided).power == last_visit(value=-0.5, **one_sided).power
+
+
+@pytest.mark.parametrize("ddf", ["satterthwaite", "kenward-roger"])
+def test_simulated_equivalence(ddf):
+    found = equivalence(0.2, n=30, ddf=ddf, simulations=200, seed=1)
+    assert found.simulated == pytest.approx(found.power, abs=3 * found.simulated_se)

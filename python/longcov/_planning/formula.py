@@ -30,7 +30,7 @@ class Formula:
 
     def __init__(self, plan: Plan, ddf: str, question: Question, alpha: float) -> None:
         self.plan, self.ddf, self.excess = plan, ddf, plan.excess()
-        #: The question gives the side alone: a tiny alpha would lose its digits in 1 − alpha.
+        #: The question gives the alternative alone: a tiny alpha would lose digits in 1 − alpha.
         self.question, self.alpha = question, alpha
         white = plan.factor(plan.panel).whiten(plan.q)[0]
         self._phi = np.linalg.pinv(white.T * plan.retention @ white, 1e-12, hermitian=True)
@@ -48,6 +48,9 @@ class Formula:
         alpha, size = self.alpha, self.noncentrality(n)
         if not df > 0.999:
             return 0.0
+        if within := self.question.within:
+            se = np.sqrt(self.covariance.item() / n)
+            return _equivalence(self.excess[0] / se, within / se, df, alpha)
         if side:
             shift = side * np.sign(self.excess[0]) * np.sqrt(size)
             if df > MOST_DF:
@@ -124,3 +127,23 @@ class Formula:
             (inverse,) = block.whiteners(plan.stored)
             slopes = block.slopes(plan.stored, np.arange(len(plan.stored)))[:, 0]
             yield inverse @ plan.q[rows], inverse @ slopes @ inverse.T, plan.retention[rows]
+
+
+def _equivalence(effect: float, margin: float, df: float, alpha: float) -> float:
+    """The exact power of two one-sided t tests, for an effect and a margin in standard errors.
+
+    Given the estimated standard error, both reject if a normal estimate lies in an interval. That
+    is averaged over the errors which leave the interval any width (Owen's Q).
+    """
+    critical = -special.stdtrit(min(df, MOST_DF), alpha)
+    ratio, weights = np.ones(1), np.ones(1)
+    if df < MOST_DF / 100:
+        low, high = (np.sqrt(special.chdtri(df, tail) / df) for tail in (1 - 1e-14, 1e-14))
+        high = max(min(high, margin / critical), low)
+        nodes, weights = special.roots_legendre(200)
+        ratio = low + (high - low) * (nodes + 1) / 2
+        weights = weights * np.exp(special.xlogy(df - 1, ratio) - df * (ratio**2 - 1) / 2)
+        mass = special.chdtr(df, df * high**2) - special.chdtr(df, df * low**2)
+        weights *= mass / weights.sum()
+    half = (margin - critical * ratio).clip(0)
+    return float(weights @ (special.ndtr(half - abs(effect)) - special.ndtr(-half - abs(effect))))

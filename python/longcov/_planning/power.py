@@ -105,6 +105,7 @@ def power(
     value: Any = 0.0,
     alpha: float = 0.05,
     alternative: str = "two-sided",
+    margin: float = 0.0,
     ddf: str = "satterthwaite",
     retention: Any = None,
     group: Hashable | None = None,
@@ -140,8 +141,12 @@ def power(
         What is tested under the null hypothesis, such as a non-inferiority margin.
     alpha : float, default 0.05
         The level of the test.
-    alternative : {"two-sided", "greater", "less"}, default "two-sided"
-        A one-sided test needs a hypothesis of one row. A term has its coefficient's sign.
+    alternative : {"two-sided", "greater", "less", "equivalence"}, default "two-sided"
+        All but the first need a hypothesis of one row. A term has its coefficient's sign.
+        "equivalence" makes two one-sided tests, each at `alpha`, of `value` ± `margin`.
+    margin : float, default 0
+        On the scale of the coefficients: ``log(1.25)`` for a ratio of 0.8 to 1.25. With another
+        alternative than equivalence, it is added to `value`.
     ddf : str, default "satterthwaite"
         As for `Fit.coef_table`. The formula takes Satterthwaite's df for Kenward-Roger.
     retention : list or dict, optional
@@ -166,7 +171,9 @@ def power(
     """
     if (n is None) == (power is None):
         raise ModelError("Give either n, to find the power, or power, to find n.")
-    alpha, question = confidence_level(alpha, "alpha"), Question.checked(0.95, alternative)
+    alpha, question = confidence_level(alpha, "alpha"), Question.checked(0.95, alternative, margin)
+    if question.within and alpha >= 0.5:
+        raise ModelError("For equivalence, alpha must be below 0.5.")
     ddf, rng = check_sampling(ddf, "model")[0], generator(seed)
     if whole_number("simulations", simulations, 0) > MAX_REFITS:
         raise ModelError(f"simulations is {simulations:,}, but the limit is {MAX_REFITS:,}.")
@@ -176,12 +183,14 @@ def power(
     options = Options.checked(cov, "reml", threads=1)
     roles = replace(roles, covariates=options.structure.columns)
     plan = read_plan(prepare(formula, data, roles), options, theta, retention, test, value)
+    plan, question = replace(plan, values=plan.values + question.null), question._replace(null=0.0)
     if dropped := plan.panel.n_dropped:
         warn(f"Left out {dropped:,} of the plan's rows, which have a missing value.")
     if executor is not None and not simulations:
         warn("executor runs simulated trials, and with simulations=0 there are none.")
     if question.side and len(plan.contrasts) > 1:
-        raise ModelError(f"A one-sided test needs one row, but this has {len(plan.contrasts)}.")
+        kind = "test of equivalence" if question.within else "one-sided test"
+        raise ModelError(f"A {kind} needs one row, but this has {len(plan.contrasts)}.")
     own = Formula(plan, ddf, question, alpha)
     has_formula = not plan.has_cluster_effects or (plan.retention == 1).all()
     if not has_formula and (n is None or not simulations):
@@ -206,9 +215,10 @@ def power(
 
 def _least(formula: Formula, wanted: float) -> int:
     """The smallest n with the power wanted."""
-    side, excess = formula.question.side, formula.excess
+    side, excess = formula.question.side, formula.question.excess(formula.excess)
     if not excess.any() or side * excess[0] < 0:
-        cause = "lie on the other side of" if excess.any() else "satisfy"
+        is_across = excess.any() and not formula.question.within
+        cause = "lie on the other side of" if is_across else "satisfy"
         raise ModelError(
             f"No size reaches that power: the planned means {cause} the null hypothesis."
         )

@@ -143,7 +143,8 @@ class _Trials:
         if not self.question.side:
             return result.p
         excess = contrasts @ estimate.gamma[:, 0] - self.plan.values
-        return result.p / 2 if self.question.side * excess[0] > 0 else 1 - result.p / 2
+        se, df = np.abs(excess) / np.sqrt(result.statistic), np.array([result.den_df], float)
+        return float(t_figures(excess, se, df, self.question)[0, 4])
 
     def _test_batch(self, batch: Refits, chosen: Floats) -> Floats:
         if (contrasts := self._contrasts(batch.refitter.first)) is None:

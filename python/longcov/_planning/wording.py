@@ -31,6 +31,12 @@ def describe(result: Any, formula: Formula) -> Report:
     if rows == 1:
         planned, null = formula.excess[0] + plan.values[0], plan.values[0]
         effect = f", if its true value is {planned:.6g} and its null value {null:.6g}"
+    if within := formula.question.within:
+        test = "test of equivalence, by two one-sided tests,"
+        effect = (
+            f", if its true value is {planned:.6g} and its margins are {null - within:.6g} and "
+        )
+        effect += f"{null + within:.6g}"
     units = f" in {result.n * panel.n_clusters:,} clusters" * bool(panel.n_clusters)
     method = _DF.get(formula.ddf, "the method of Kenward and Roger")
     loss = "Every subject is assumed to complete the study."

@@ -43,8 +43,9 @@ def power(result: Power, n: Iterable[int] | None = None, *, ax: Axes | None = No
 
     ax = style.axes(ax)
     entries: list[tuple[str, Any]] = []
-    test = result._formula.question
-    notes = [f"{'One' if test.side else 'Two'}-sided test at level {1 - test.level:.3g}"]
+    test, alpha = result._formula.question, result._formula.alpha
+    kind = "Equivalence" if test.within else "One-sided" if test.side else "Two-sided"
+    notes = [f"{kind} test at level {alpha:.3g}"]
     if curve is None:
         ax.set_xlim(0, 2 * result.n)
         notes.append("No curve: cluster effects with drop-out have no formula")
