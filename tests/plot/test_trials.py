@@ -199,3 +199,31 @@ def test_refusals(imputed, mmrm):
     ]:
         with pytest.raises((lc.DataError, lc.ModelError), match=message):
             draw(function, first, **options)
+
+
+@pytest.fixture(scope="module")
+def logs():
+    table = TRIAL.assign(score=TRIAL["baseline"] + TRIAL["change"] + 10)
+    return lc.fit("log(score) ~ sex * arm * visit", table, cov="cs", **ROLES)
+
+
+def test_ratios_lie_on_a_log_axis_about_one(logs):
+    asked = {"reference": "Placebo", "scale": "response", "at": {"visit": "Week 16"}}
+    table = logs.pairwise("arm", alternative="equivalence", margin=1.25, **asked)
+    ax = draw(plot.forest, table)
+    guides = [line.get_xdata()[0] for line in ax.lines if list(line.get_ydata()) == [0, 1]]
+    assert (ax.get_xscale(), guides) == ("log", [1, 0.8, 1.25])
+    assert ax.get_xlabel() == "Ratio, with 90% limits"
+    assert_allclose([values for _, values in lines_of(ax)], table[LIMITS])
+    one_sided = draw(plot.forest, logs.pairwise("arm", alternative="less", **asked))
+    assert one_sided.get_xlim()[0] > 0.5 and "<" in [line.get_marker() for line in one_sided.lines]
+    with pytest.raises(lc.ModelError, match="cannot share an axis"):
+        plot.forest({"ratio": table, "difference": logs.pairwise("arm")})
+
+
+def test_subgroups_are_labelled_by_their_level(logs):
+    asked = {"reference": "Placebo", "at": {"visit": "Week 16"}}
+    tables = {"All": logs.pairwise("arm", **asked), "Sex": logs.pairwise("arm", "sex", **asked)}
+    names, values = zip(*lines_of(draw(plot.forest, tables, term="Low - Placebo")), strict=True)
+    assert names == ("All", "Sex", "F", "M")
+    assert_allclose(values[2:], tables["Sex"].loc["Low - Placebo", LIMITS])

@@ -10,6 +10,8 @@ import pandas as pd
 
 from longcov._data.times import format_label
 from longcov._errors import ModelError, unknown
+from longcov._inference.footnotes import equivalence_bounds
+from longcov._links import IDENTITY, LOG
 from longcov._types import Floats
 from longcov.plot import _style as style
 from longcov.plot._text import LINE, LITERAL, Room, printable, width_of, wrapped
@@ -39,12 +41,14 @@ def forest(
 ) -> Axes:
     """Draw effects with their confidence limits, under each of several analyses.
 
-    A one-sided interval ends in an arrow.
+    A one-sided interval ends in an arrow. Ratios lie on a log axis, about 1. Tables that differ in
+    their `by`, as those of several subgroups do, each get a block with a line for each level.
 
     Parameters
     ----------
     tables : dict or pandas.DataFrame
-        Tables from `Imputation.ancova` or `Fit.pairwise`, each under its label; or one such table.
+        Tables from `Imputation.ancova`, `Fit.pairwise` or `Fit.contrast`, each under its label; or
+        one such table.
     visit : label or list, optional
         By default, the last visit of an ANCOVA. A `pairwise` table follows an ANCOVA beside it,
         and otherwise shows every visit.
@@ -74,18 +78,40 @@ def forest(
             "Choose some with visit= and term=.",
         )
 
+    effects = set(map(_effect, named.values()))
+    if len(effects) > 1 and "Estimate" in effects:
+        raise ModelError("Ratios and differences cannot share an axis.", "Draw a plot of each.")
+    is_ratio, name = "Estimate" not in effects, "Ratio" if len(effects) > 1 else effects.pop()
+
     ax = style.axes(ax, (7.0, max(1.5 + 0.3 * len(rows), 3.3)))
-    margins = sorted({table.attrs.get("margin", 0.0) for table in named.values()} - {0.0})
-    _draw_rows(ax, rows, margins)
+    margins = sorted({x for table in named.values() for x in _margins(table, is_ratio)})
+    _draw_rows(ax, rows, margins, is_ratio)
     _name_rows(ax, rows)
     levels = {table.attrs.get("level") for table in named.values()}
     level = "confidence" if len(levels) > 1 or None in levels else f"{100 * levels.pop():g}%"
-    style.label(ax, f"Estimate, with {level} limits", "")
+    style.label(ax, f"{name}, with {level} limits", "")
     if heading:
         style.title(ax, heading)
-    notes = [f"Dashed: the margin, {', '.join(map(style.number, margins))}"] if margins else []
+    dashed = f"Dashed: the margin{'s' * (len(margins) > 1)}, "
+    notes = [dashed + ", ".join(map(style.number, margins))] if margins else []
     style.footnote(ax, notes + _standard_errors(named))
     return ax
+
+
+def _effect(table: pd.DataFrame) -> str:
+    """Name the kind of ratio that a table has. One that has lost its attrs is known by its rows."""
+    effect = table.attrs.get("effect")
+    if "level" not in table.attrs and (table["estimate"].dropna() > 0).all():
+        terms = _differences(_keys(table.index))
+        effect = "ratio" if all(" / " in x and " - " not in x for x in terms) else None
+    return {"ratio": "Ratio", "odds-ratio": "Odds ratio"}.get(str(effect), "Estimate")
+
+
+def _margins(table: pd.DataFrame, is_ratio: bool) -> list[float]:
+    margin = table.attrs.get("margin", float(is_ratio))
+    if table.attrs.get("alternative") == "equivalence":
+        return equivalence_bounds(margin, is_ratio)
+    return [margin] * (margin != is_ratio)
 
 
 def _arrange(named: dict[Any, pd.DataFrame], visit: Any, term: Any) -> tuple[list[_Row], str]:
@@ -95,8 +121,8 @@ def _arrange(named: dict[Any, pd.DataFrame], visit: Any, term: Any) -> tuple[lis
         for table in named.values()
         if table.index.names[1:] == ["term"]
     }
-    effects: dict[tuple[str, ...], list[_Row]] = {}
-    for k, (name, table) in enumerate(named.items()):
+    chosen = []
+    for table in named.values():
         keys = _keys(table.index)
         kept = _is_among(keys.iloc[:, 0], _differences(keys) if term is None else term, "term")
         time = next((column for column in keys.columns[1:] if column in lasts), None)
@@ -104,10 +130,18 @@ def _arrange(named: dict[Any, pd.DataFrame], visit: Any, term: Any) -> tuple[lis
             kept &= _is_among(_visits(keys, time, wanted), wanted, "visit")
         if not kept.any():
             raise ModelError("No row of a table has both that term and that visit.")
-        numbers = table[_COLUMNS].to_numpy(float)[kept]
-        for key, values in zip(keys.to_numpy()[kept], numbers, strict=True):
-            parts = (key[0], *map("{} = {}".format, keys.columns[1:], key[1:]))
-            effects.setdefault(parts, []).append(_Row(format_label(name), k, values))
+        chosen.append((keys[kept], table[_COLUMNS].to_numpy(float)[kept]))
+    varied = [keys.iloc[:, 1:].nunique() > 1 for keys, _ in chosen]
+    are_subgroups = len({tuple(each.index[each]) for each in varied}) > 1
+    effects: dict[tuple[str, ...], list[_Row]] = {}
+    for k, (label, (keys, numbers)) in enumerate(zip(named, chosen, strict=True)):
+        is_level = varied[k].to_numpy() & are_subgroups
+        for key, values in zip(keys.to_numpy(), numbers, strict=True):
+            name, others = format_label(label), key[1:]
+            parts = [key[0], *map("{} = {}".format, keys.columns[1:][~is_level], others[~is_level])]
+            if is_level.any():
+                parts, name = [*parts, name], ", ".join(others[is_level])
+            effects.setdefault(tuple(parts), []).append(_Row(name, k, values))
     return _in_blocks(effects)
 
 
@@ -141,8 +175,8 @@ def _differences(keys: pd.DataFrame) -> list[str]:
     terms = list(keys.iloc[:, 0].unique())
     # An arm's own label may have a dash in it, so a difference is known by its two arms.
     means = terms[: (len(terms) + 1) // 2]
-    effects = [f"{arm} - {means[0]}" for arm in means[1:]]
-    return effects if effects and terms == means + effects else terms
+    each = ([f"{arm} {sign} {means[0]}" for arm in means[1:]] for sign in "-/")
+    return next((effects for effects in each if effects and terms == means + effects), terms)
 
 
 def _listed(labels: Any) -> list[str]:
@@ -166,11 +200,19 @@ def _is_among(labels: pd.Series, wanted: Any, what: str) -> Any:
     return labels.isin(_listed(wanted)).to_numpy(copy=True)
 
 
-def _draw_rows(ax: Axes, rows: list[_Row], margins: list[float]) -> None:
-    every = np.concatenate([[0.0], margins, *(r.values for r in rows if r.values is not None)])
+def _draw_rows(ax: Axes, rows: list[_Row], margins: list[float], is_ratio: bool) -> None:
+    null, axis = float(is_ratio), LOG if is_ratio else IDENTITY
+    every = np.concatenate([[null], margins, *(r.values for r in rows if r.values is not None)])
+    if is_ratio and (every < 0).any():
+        raise ModelError("A ratio's log axis cannot show a negative value.")
+    with np.errstate(divide="ignore"):
+        every = axis.apply(every)
     finite = every[np.isfinite(every)]
     space = (0.2 if np.isinf(every).any() else 0.06) * (np.ptp(finite) or 1)
-    low, high, scale = finite.min() - space, finite.max() + space, Room.of(ax).scale
+    low, high = axis.inverse(np.array([finite.min() - space, finite.max() + space]))
+    scale = Room.of(ax).scale
+    if is_ratio:
+        _log_axis(ax, low, high)
     for y, row in enumerate(rows):
         if row.values is None:
             continue
@@ -180,14 +222,29 @@ def _draw_rows(ax: Axes, rows: list[_Row], margins: list[float]) -> None:
         ax.plot(ends, [y, y], color=colour, lw=1.6)
         ax.plot(estimate, y, **look | {"mfc": colour})
         for end, limit, arrow in zip(ends, limits, "<>", strict=True):
-            if np.isinf(limit):
+            if np.isinf(limit) or limit < low:
                 ax.plot(end, y, arrow, color=colour, markersize=6 * scale, clip_on=False)
-    ax.axvline(0, color=style.GREY, lw=0.8, zorder=1)
+    ax.axvline(null, color=style.GREY, lw=0.8, zorder=1)
     for margin in margins:
         ax.axvline(margin, zorder=1, **style.GUIDE)
     ax.set(xlim=(low, high), ylim=(len(rows) - 0.4, -0.6))
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0, pad=8 * scale)
+
+
+def _log_axis(ax: Axes, low: float, high: float) -> None:
+    """Mark round ratios, as plain numbers."""
+    from matplotlib.ticker import MaxNLocator
+
+    ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
+    if high > 4 * low:
+        powers = np.arange(np.floor(np.log10(low)), np.log10(high))
+        within = [1, 2, 5] if high < 300 * low else [1]
+        ticks = np.outer(10.0 ** powers[powers % (1 + len(powers) // 8) == 0], within).ravel()
+    ticks = ticks[(low <= ticks) & (ticks <= high)]
+    ax.set_xscale("log")
+    ax.minorticks_off()
+    style.set_ticks(ax.xaxis, ticks, [style.number(each, ".6g") for each in ticks])
 
 
 def _name_rows(ax: Axes, rows: list[_Row]) -> None:
@@ -203,6 +260,7 @@ def _name_rows(ax: Axes, rows: list[_Row]) -> None:
         text.set_fontweight("bold" if row.values is None else "normal")
     values = {y: row.values for y, row in enumerate(rows) if row.values is not None}
     digits = int(max(2 - np.floor(np.log10(np.ptp(ax.get_xlim()))), 0))
+    digits = max(digits, 2) if ax.get_xscale() == "log" else digits
     form = f".{digits}f" if digits < 7 else ".2e"
     texts = {
         y: "not estimable"
