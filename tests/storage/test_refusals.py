@@ -47,14 +47,19 @@ def test_a_dask_table_is_not_saved(tmp_path):
         result.save(tmp_path / "fit")
 
 
-def test_a_table_that_has_changed_is_not_saved(tmp_path):
-    y = TABLE["y"].to_numpy().copy()
-    result = lc.Model.from_arrays(
-        y, TABLE[["x"]], subject=TABLE["id"], time=TABLE["t"], cov="cs"
-    ).fit()
-    y[0] += 1
+def test_a_table_that_has_changed_is_saved_as_it_was_or_not_at_all(tmp_path, monkeypatch):
+    def changed_after_its_fit():
+        y = TABLE["y"].to_numpy().copy()
+        roles = {"subject": TABLE["id"], "time": TABLE["t"], "cov": "cs"}
+        result = lc.Model.from_arrays(y, TABLE[["x"]], **roles).fit()
+        y[0] += 1
+        return result
+
+    (small := changed_after_its_fit()).save(tmp_path / "fit")
+    assert lc.load(tmp_path / "fit").resid.equals(small.resid)
+    monkeypatch.setattr("longcov._data.table._FEW_ROWS", 0)  # A large table is not copied.
     with pytest.raises(lc.ModelError, match="If the table has changed, fit it again"):
-        result.save(tmp_path / "fit")
+        changed_after_its_fit().save(tmp_path / "fit")
 
 
 def test_data_from_outside_the_table(tmp_path):
