@@ -221,3 +221,19 @@ def test_a_real_cluster_survives_the_death_of_a_worker(monkeypatch):
         assert "2 rows dropped" in kept.summary()
         with pytest.raises(RuntimeError, match="cluster that held the rows is gone"):
             kept.theta_table("profile")
+
+
+def test_means_follow_ready_made_and_nested_columns(here):
+    table = awkward().query("t < 7").assign(square=lambda d: d.t**2, treated=lambda d: d.arm != "p")
+    table = table.assign(
+        product=table.treated * table.t, site=table.arm + (table.id % 2).astype(str)
+    )
+    for formula, questions in (
+        ("y ~ treated + t + product + square + x", [{"at": {"t": 4}}, {"slope": "t"}]),
+        ("y ~ C(treated) / site + t", [{}]),
+    ):
+        fits = [fit(x, lc.CAR1(), formula=formula) for x in (dd.from_pandas(table, 5), table)]
+        for asked in questions:
+            found, expected = (each.marginal_means("treated", **asked) for each in fits)
+            assert_allclose(found, expected, 1e-3, 1e-6)
+            assert found.attrs["note"] == expected.attrs["note"] and found.notna().all(axis=None)

@@ -7,7 +7,7 @@ from typing import Any
 
 from longcov._covariance.visits import shares_visits, unattended_note
 from longcov._dask.remote import RemoteProblem, Totals, Workers, dask, later, reduced, whole
-from longcov._dask.subsample import Request, without_rows
+from longcov._dask.subsample import Request, covariates_of, without_rows
 from longcov._dask.sufficient import merge, summarise
 from longcov._data.basis import Basis, basis_from_factor
 from longcov._data.formula.scope import caller_scope
@@ -57,7 +57,7 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
     basis = basis_from_factor(totals.factor, totals.n_rows, names)
     unattended = later(unattended_note, subsample) if options.structure.reads == "lag" else ""
     laid_out = later(_lay_out, subsample, whole(options), whole(basis))
-    (own, shared), note = library.compute(laid_out, unattended)
+    (own, shared), *kept = library.compute(laid_out, unattended, later(covariates_of, subsample))
 
     # Dask runs a partition on each of its own threads.
     template = whole(replace(own, options=replace(options, threads=options.threads or 1)))
@@ -67,7 +67,7 @@ def pose_on_cluster(formula: str, data: Any, roles: Roles, options: Options) -> 
         statistics = reduced(merge, [later(summarise, each) for each in problems]).compute()
     workers = Workers(problems) if statistics is None else None
     return RemoteProblem(
-        options, own.panel, basis, own.covariance, own.held, totals, statistics, workers, note
+        options, own.panel, basis, own.covariance, own.held, totals, statistics, workers, *kept
     )
 
 

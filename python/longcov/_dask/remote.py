@@ -150,6 +150,8 @@ class RemoteProblem(Problem):
     statistics: Statistics
     workers: Workers | None
     unattended: str
+    #: Some subjects' covariates, which show how the formula's columns are related.
+    subsample: Panel
 
     @property
     def counts(self) -> Totals:

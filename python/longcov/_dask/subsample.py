@@ -102,9 +102,10 @@ def _extremes(ids: Ints, times: list[Variable]) -> Ints:
 
 
 def without_rows(panel: Panel) -> Panel:
-    """Return the panel's recipes alone. Each covariate keeps some of its distinct values."""
-    distinct = {
-        name: each[np.sort(np.unique(getattr(each, "values", each), return_index=True)[1])]
-        for name, each in panel.covariates.items()
-    }
-    return replace(panel.take_subjects(np.empty(0, dtype=int)), covariates=distinct)
+    """Return the panel's recipes alone."""
+    return panel.take_subjects(np.empty(0, dtype=int))
+
+
+def covariates_of(panel: Panel) -> Panel:
+    """Return the panel without its responses, its design matrix and its source."""
+    return replace(panel, y=panel.y[:, :0].copy(), x=panel.x[:, :0].copy(), source=None)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from longcov._dask.remote import RemoteProblem
 from longcov._data.formula.design import Design
 from longcov._data.levels import code_levels
 from longcov._inference.curves import Curve, curves
@@ -55,13 +56,13 @@ class Nest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """The rows that a design was built from. A fit on Dask has none of them, but knows `mean`."""
+    """The rows that a design was built from. A fit on Dask has a subsample of them."""
 
     design: Design
     #: The formula's columns, and each row's subject.
     columns: Mapping[str, Any]
     subject: Ints
-    #: Gives the mean of a column.
+    #: Gives the mean of a column, over all the rows.
     mean: Callable[[str], float]
     #: Each row's place among the caller's, if they were sorted.
     order: Ints | None = None
@@ -74,9 +75,7 @@ class Population:
 
     @classmethod
     def of(cls, problem: Problem, design: Design) -> Population:
-        panel = problem.panel
-        if not problem.in_memory:
-            return cls(design, panel.covariates, np.arange(0), problem.covariate_mean)
+        panel = problem.subsample if isinstance(problem, RemoteProblem) else problem.panel
         time = panel.time[:, 0] if panel.time.shape[1] == 1 else None
         rows = panel.covariates, panel.subject_of_row
         return cls(
@@ -101,7 +100,7 @@ class Population:
     def recipes(self, named: Iterable[Any]) -> list[Recipe | Curve]:
         """The ways in which other columns follow from those `named`."""
         if (key := tuple(name for name in named if name in self.columns)) not in self._recipes:
-            names = list(self.columns) if len(self.subject) and len(key) < len(self.columns) else []
+            names = list(self.columns) if len(key) < len(self.columns) else []
             factors = [name for name in key if name in names and self.has_levels(name)]
             if len(factors) < len(key):  # A named covariate may be what a factor multiplies.
                 factors += [name for name in names if name not in key and self.has_levels(name)]
@@ -165,15 +164,13 @@ class Population:
     def nests(self) -> list[Nest]:
         """Those among the formula's columns."""
         names = [name for name in self.columns if self.is_factor(name) and name not in self.arms]
-        if not len(self.subject):
-            return []
         terms = [self.design.columns_of(term) for term in self.design.terms.terms]
         return self._nests({name: code_levels(self.columns[name])[0] for name in names}, terms)
 
     def factor_nests(self) -> list[Nest]:
         """Those among the design's factors."""
         names = [text for text, each in self.design.factors.items() if each.levels is not None]
-        codes = {text: self.factor_codes(text) for text in names if len(self.subject)}
+        codes = {text: self.factor_codes(text) for text in names}
         return self._nests(codes, [set(term.factors) for term in self.design.terms.terms])
 
     def _nests(self, codes: dict[Any, Ints], terms: list[set[str]]) -> list[Nest]:
