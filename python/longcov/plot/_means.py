@@ -12,6 +12,7 @@ import pandas as pd
 from longcov._data.panel import Panel
 from longcov._data.times import format_label
 from longcov._errors import ModelError
+from longcov._links import IDENTITY, Link
 from longcov._results.fit import Fit
 from longcov._types import Floats
 from longcov.plot import _style as style
@@ -28,6 +29,8 @@ def marginal_means(
     *,
     weights: str = "equal",
     at: Mapping[str, Any] | None = None,
+    slope: str | None = None,
+    scale: str = "linear",
     ddf: str | None = None,
     vcov: str | None = None,
     level: float = 0.95,
@@ -44,7 +47,7 @@ def marginal_means(
         The column of the formula that runs along the x axis.
     by : str or list of str, optional
         Columns whose every combination gets a colour.
-    weights, at, ddf, vcov, level
+    weights, at, slope, scale, ddf, vcov, level
         As for `Fit.marginal_means`.
     response : str, optional
         One of several responses; by default, the first.
@@ -60,7 +63,8 @@ def marginal_means(
     column = response_number(panel.response_names, response)
     if not isinstance(factor, str):
         raise ModelError(f"factor must name one column, not {factor!r}. Give the others as by=.")
-    table = fit.marginal_means(factor, by, weights=weights, at=at, ddf=ddf, vcov=vcov, level=level)
+    asked: dict[str, Any] = {"weights": weights, "at": at, "slope": slope, "scale": scale}
+    table = fit.marginal_means(factor, by, **asked, ddf=ddf, vcov=vcov, level=level)
     if len(panel.response_names) > 1:
         table = table.iloc[np.split(np.arange(len(table)), len(panel.response_names))[column]]
         table = table.droplevel(0)
@@ -86,11 +90,20 @@ def marginal_means(
             keys = zip(table.index.names[1:], table.index[k][1:], strict=True)
             entries.append((", ".join(f"{name} = {format_label(v)}" for name, v in keys), look))
     name = style.time_name(panel.axis) if (factor,) == panel.axis.names else factor
-    style.label(ax, name, f"Mean {panel.response_names[column]}, with {100 * level:g}% limits")
+    what = _name(panel.response_names[column], estimate.model.link, "effect" in table.attrs)
+    what = f"Mean {what}" if slope is None else f"Slope of {what} in {slope}"
+    style.label(ax, name, f"{what}, with {100 * level:g}% limits")
     if entries:
         style.legend(ax, entries)
     style.footnote(ax, [] if estimate.converged else ["The fit did not converge"])
     return ax
+
+
+def _name(response: str, link: Link, is_undone: bool) -> str:
+    """Name the response, on the scale that is drawn."""
+    if link is not IDENTITY:
+        return response if is_undone else f"{response} on the {link.name} scale"
+    return f"{response}, back-transformed" if is_undone and "(" in response else response
 
 
 def _place(ax: Axes, panel: Panel, factor: str, values: pd.Index) -> tuple[Floats, bool]:
