@@ -31,7 +31,8 @@ class Report:
         ]
         blocks = ["\n".join([self.title, "=" * len(self.title), *facts])]
         for name, table in self.tables.items():
-            blocks.append(f"{name}\n{'-' * len(name)}\n{as_text(table).to_string()}")
+            lines = [name, "-" * len(name), as_text(table).to_string()]
+            blocks.append("\n".join([*lines, *table.attrs.get("note", "").splitlines()]))
         if self.notes:
             notes = [
                 textwrap.fill(n, _WIDTH, initial_indent="* ", subsequent_indent="  ")

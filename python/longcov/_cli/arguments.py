@@ -20,15 +20,23 @@ _FIRST = f"the covariance structure, {_STRUCTURES}; of several, the first that c
 _PICTURES = "profiles, variances, correlations and the variogram"
 
 # Flags that would do nothing without one of some others.
+_EFFECTS = ("pairwise", "contrast", "report")
 _IN_REPORTS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("by", "at", "mean_weights"), ("means", "pairwise")),
-    **dict.fromkeys(("reference", "adjust", "alternative", "margin"), ("pairwise",)),
+    **dict.fromkeys(("by", "at", "mean_weights", "slope", "scale", "effect"), ("means", *_EFFECTS)),
+    **dict.fromkeys(("adjust", "alternative", "margin"), _EFFECTS),
+    "reference": ("pairwise", "report"),
+    "adjust_over": ("adjust",),
+    "contrast": ("weigh",),
+    "weigh": ("contrast",),
+    "decimals": ("report",),
     "refit": ("influence",),
 }
 _IN_IMPUTE: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("after_event", "step", "lag"), ("delta", "tipping")),
     **dict.fromkeys(("tipping_visit", "tipping_term"), ("tipping",)),
+    "adjust_over": ("adjust",),
 }
+_IN_POWER: dict[str, tuple[str, ...]] = {"seed": ("simulations",)}
 
 
 class UsageError(Exception):
@@ -66,7 +74,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace | str:
             return printed.getvalue().rstrip()
     if "formula" in options:
         _check_model(options)
-    needs = _IN_IMPUTE if options.command == "impute" else _IN_REPORTS
+    needs = {"impute": _IN_IMPUTE, "power": _IN_POWER}.get(options.command, _IN_REPORTS)
     for name, others in needs.items():
         if _is_given(options, name) and not any(_is_given(options, each) for each in others):
             raise UsageError(f"{flag(name)} goes with {' or '.join(map(flag, others))}.")
@@ -97,7 +105,7 @@ def _parser() -> _Parser:
         prog="longcov", description="Linear models for longitudinal data with correlated errors."
     )
     parser.add_argument("--version", action="version", version=f"longcov {longcov.__version__}")
-    names = "{demo,fit,compare,report,impute}"
+    names = "{demo,fit,compare,report,impute,power}"
     commands = parser.add_subparsers(dest="command", required=True, metavar=names)
 
     def command(name: str, purpose: str, usage: str | None = None) -> _Parser:
@@ -136,4 +144,11 @@ def _parser() -> _Parser:
     add("--completed", metavar="OUT.csv", help="write the data with their gaps filled")
     add("--save", metavar="OUT.longcov", help=f"save the imputation model's fit, {saving}")
     groups.add_reading(impute)
+
+    purpose = "find the size or the power of a planned study"
+    power = command("power", purpose, usage("--cov C --theta NAME=X --test TERM --power X"))
+    groups.add_roles(groups.add_model(power, help=f"the covariance structure, {_STRUCTURES}"))
+    groups.add_plan(power)
+    groups.add_output(power, "power against size")
+    groups.add_reading(power)
     return parser

@@ -11,6 +11,7 @@ from longcov import datasets
 from longcov._choice.comparison import compare
 from longcov._cli.imputing import run_impute
 from longcov._cli.output import Output, as_json, records, save_comparison
+from longcov._cli.planning import run_power
 from longcov._cli.reporting import report
 from longcov._cli.table import fit_arguments
 from longcov._covariance.continuous import SAD
@@ -101,4 +102,5 @@ COMMANDS = {
     "compare": run_compare,
     "report": run_report,
     "impute": run_impute,
+    "power": run_power,
 }

@@ -87,6 +87,24 @@ def named_values(text: str) -> list[tuple[str, Any]]:
     return [(name, label)]
 
 
+def contrast_weights(text: str) -> tuple[str, list[tuple[str, float]]]:
+    """Read ``doses: Low=1/2, High=1/2, Placebo=-1``."""
+    form = "NAME:LEVEL=WEIGHT,..., as in doses:Low=1/2,High=1/2,Placebo=-1"
+    name, _, items = (piece.strip() for piece in text.partition(":"))
+    try:
+        pairs = [_for_arm(item, form) for item in listed(items)]
+        parts = [(level, *weight.partition("/")[::2]) for level, weight in pairs]
+        return name, [(level, number(a) / number(b or "1")) for level, a, b in parts]
+    except (argparse.ArgumentTypeError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}") from None
+
+
+def subject_shares(text: str) -> tuple[str, list[float]]:
+    """Read ``1,0.9,0.8``, perhaps after a subject's label and an equals sign."""
+    subject, _, shares = text.rpartition("=")
+    return subject.strip(), numbers(shares)
+
+
 def arm_size(text: str) -> tuple[str, float]:
     """Read ``Active=2``."""
     arm, size = _for_arm(text, "ARM=NUMBER, as in Active=2")

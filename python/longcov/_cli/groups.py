@@ -10,7 +10,9 @@ from longcov._cli.flags import add_choice, listed
 from longcov._estimation.search import OPTIMIZERS
 from longcov._inference.multiplicity import ADJUSTMENTS
 from longcov._inference.reference_grid import WEIGHTS
+from longcov._inference.request import FAMILIES
 from longcov._inference.sampling import DDF, VCOV
+from longcov._inference.scales import EFFECTS, SCALES
 from longcov._inference.wald import SIDES
 from longcov._trial.events import STRATEGIES
 from longcov._trial.result import STANDARD_ERRORS
@@ -51,8 +53,8 @@ def add_model(parser: ArgumentParser, **cov: Any) -> Any:
     return group
 
 
-def add_fitting(group: Any) -> None:
-    """Add the options of a fit that an imputation does not have."""
+def add_roles(group: Any) -> None:
+    """Add the parts of a model that an imputation does not have."""
     add = group.add_argument
     meaning = "precisions, not sampling weights: each divides its row's residual variance"
     add("--weights", metavar="COLUMN", help=meaning)
@@ -64,6 +66,12 @@ def add_fitting(group: Any) -> None:
     )
     add("--cluster", metavar="COLUMN", help="the centres or other clusters in which subjects lie")
     add("--cluster-random", metavar="TERMS", help="random effects per cluster, as for --random")
+
+
+def add_fitting(group: Any) -> None:
+    """Add those, and what steers a fit."""
+    add_roles(group)
+    add = group.add_argument
     for flag, purpose in (("--fixed", "hold"), ("--start", "start")):
         meaning = f"{purpose} a covariance parameter at a value; may be repeated"
         add(flag, action="extend", type=flags.named_numbers, metavar="NAME=X", help=meaning)
@@ -78,8 +86,25 @@ def add_tables(parser: ArgumentParser) -> None:
     add_choice(group, "--ddf", DDF, "every table's degrees of freedom", False)
     add_choice(group, "--vcov", VCOV, "their standard errors", False)
     add("--anova", action="store_true", help="type III tests of the formula's terms")
+    add(
+        "--slice",
+        action="extend",
+        type=flags.named_values,
+        metavar="COLUMN=X",
+        help="type III tests of the other terms, with a column held at this number or label",
+    )
     add("--means", help="least-squares means of a factor, or of several, as a,b", **columns)
     add("--pairwise", help="differences of a factor's least-squares means", **columns)
+    add("--contrast", help="weighted sums of a factor's means, as --weigh gives them", **columns)
+    add(
+        "--weigh",
+        action="append",
+        type=flags.contrast_weights,
+        metavar="NAME:LEVEL=X,...",
+        help="a contrast, such as doses:Low=1/2,High=1/2,Placebo=-1; repeat it for several",
+    )
+    add("--report", help="a study report's table of the arms' means and differences", **columns)
+    add("--decimals", type=int, metavar="N", help="the decimals in that table; 2")
     add("--by", help="give those at each level of another factor", **columns)
     add(
         "--at",
@@ -91,8 +116,8 @@ def add_tables(parser: ArgumentParser) -> None:
     add_choice(
         group, "--mean-weights", (*WEIGHTS[1:], WEIGHTS[0]), "how other factors are averaged", False
     )
+    add("--slope", metavar="COLUMN", help="take each mean's derivative in this covariate")
     add("--reference", metavar="LEVEL", help="compare each other level with this one alone")
-    add_choice(group, "--adjust", ADJUSTMENTS, "for several differences", False)
     _add_question(group)
     add(
         "--influence",
@@ -104,10 +129,19 @@ def add_tables(parser: ArgumentParser) -> None:
     add("--refit", action="store_true", help="estimate the covariance again after each deletion")
 
 
+def _add_alternative(group: Any, margin: str) -> None:
+    add_choice(group, "--alternative", SIDES, "how an effect lies to the margin", False)
+    group.add_argument("--margin", type=flags.number, metavar="X", help=margin)
+
+
 def _add_question(group: Any) -> None:
-    add_choice(group, "--alternative", SIDES, "how a difference lies to the margin", False)
     add = group.add_argument
-    add("--margin", type=flags.number, metavar="X", help="the difference under the null; 0")
+    add_choice(group, "--scale", SCALES, "response undoes a log or a link", False)
+    meaning = f"on that scale: {', '.join(EFFECTS)}; by default, the one that suits the transform"
+    add("--effect", type=str.lower, choices=EFFECTS, metavar="NAME", help=meaning)
+    add_choice(group, "--adjust", ADJUSTMENTS, "for several effects", False)
+    add_choice(group, "--adjust-over", FAMILIES, "a family for each visit or --by, or one", False)
+    _add_alternative(group, "the effect under the null: 0, or 1 for a ratio")
     add("--level", type=flags.confidence, metavar="X", help="the confidence level; 0.95")
 
 
@@ -168,6 +202,34 @@ def add_imputation(parser: ArgumentParser) -> None:
     for flag in ("--step", "--lag"):
         meaning = "a number for each visit, for a delta that grows from the event on"
         add(flag, type=flags.numbers, metavar="X,X,...", help=meaning)
+
+
+def add_plan(parser: ArgumentParser) -> None:
+    """Add the assumptions of a power calculation, and its question."""
+    group = parser.add_argument_group("the plan", "FILE has typical subjects' expected means.")
+    add = group.add_argument
+    meaning = "the covariance's parameters, as sigma2=25,rho=0.5; may be repeated"
+    add("--theta", action="extend", type=flags.named_numbers, metavar="NAME=X", help=meaning)
+    meaning = "a saved fit, for the structure and the parameters that are not given"
+    add("--pilot", metavar="FIT.longcov", help=meaning)
+    meaning = "a term, a coefficient or an equation; repeat equations for a joint test"
+    add("--test", required=True, action="append", metavar="TERM", help=meaning)
+    either = group.add_mutually_exclusive_group(required=True).add_argument
+    either("--n", type=int, metavar="N", help="the copies of the plan, to find the power")
+    either("--power", type=flags.confidence, metavar="X", help="the power wanted, to find n")
+    add("--value", type=flags.number, metavar="X", help="the value under the null; 0")
+    add("--alpha", type=flags.confidence, metavar="X", help="the level of the test; 0.05")
+    _add_alternative(group, "for equivalence, how far from that value the margins lie")
+    add_choice(group, "--ddf", DDF, "the test's degrees of freedom", False)
+    add(
+        "--retention",
+        action="append",
+        type=flags.subject_shares,
+        metavar="[ID=]X,X,...",
+        help="the share still observed at each visit; or repeat it for each planned subject",
+    )
+    add("--simulations", type=int, metavar="N", help="also fit and test so many synthetic trials")
+    add("--seed", type=int, metavar="N", help="the same seed gives the same result")
 
 
 def add_output(parser: ArgumentParser, picture: str) -> Any:

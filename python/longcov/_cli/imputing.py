@@ -13,7 +13,7 @@ import pandas as pd
 from longcov._cli.arguments import UsageError
 from longcov._cli.names import find, fold
 from longcov._cli.output import Output, as_json, records, save_imputation, write_csv
-from longcov._cli.reporting import given, hypothesis, limits
+from longcov._cli.reporting import details, given
 from longcov._cli.table import Prepared, prepared
 from longcov._covariance.spelling import as_structure
 from longcov._data.times import format_label
@@ -41,14 +41,16 @@ def run_impute(options: Namespace) -> Output:
     shape["cells"] = "after event" if options.after_event else "missing"
     delta = Delta(dict(options.delta), **shape) if options.delta else None
     terms = options.ancova and model.spellings.formula(options.ancova)
-    test = given(options, "mean_weights", "alternative", "margin", "percentile")
+    test = given(options, "mean_weights", "alternative", "margin", "percentile", "scale", "effect")
     where = {"visit": options.tipping_visit, "term": options.tipping_term}
 
     results, effects, grids = {}, {}, {}
     for name, strategy in _strategies(typed, arguments["events"]).items():
         chosen = strategy if options.strategy else None
         results[name] = imputed = impute(cov=structures or None, strategy=chosen, **arguments)
-        effects[name] = imputed.ancova(terms, delta=delta, **test, **given(options, "level"))
+        effects[name] = imputed.ancova(
+            terms, delta=delta, **test, **given(options, "level", "adjust", "adjust_over")
+        )
         if options.tipping:
             alpha = round(1 - (options.level or 0.95), 12)
             sizes = dict(options.tipping)
@@ -81,6 +83,8 @@ def _check(options: Namespace, strategies: list[str]) -> None:
             "--tipping sets the deltas itself, so leave out --delta. To hold an arm at one value, "
             "give that alone, as in --tipping Placebo=2."
         )
+    if options.tipping and options.adjust not in (None, "none"):
+        warn("--tipping tests one effect, so --adjust does not apply to its table.")
     if options.plot is not None and len(options.tipping or ()) > 2:
         raise UsageError("--plot can draw --tipping for one arm or two.")
 
@@ -156,14 +160,17 @@ def _report(
     grid: pd.DataFrame | None,
     options: Namespace,
 ) -> Report:
-    summary, details = imputed.summary(), "; ".join([*hypothesis(options), limits(options)])
+    summary = imputed.summary()
     facts = summary.facts | {"ANCOVA": options.ancova or options.arm}
     if sizes := [f"{size:+g} in {arm}" for arm, size in options.delta or ()]:
         facts["Delta"] = ", ".join(sizes)
     if options.after_event or options.step or options.lag:
         grows = bool(options.step or options.lag)
         facts["Deltas apply"] = "from the event on" + ", and grow" * grows
-    tables, notes = summary.tables | {f"Means and effects ({details})": effects}, [*summary.notes]
+    tables, notes = (
+        summary.tables | {f"Means and effects ({details(effects)})": effects},
+        [*summary.notes],
+    )
     if grid is not None:
         title = f"Tipping point: {grid.attrs['term']} at visit {grid.attrs['visit']}, by delta"
         tables[title] = grid if len(grid) <= _MOST_ROWS else _boundary(grid)

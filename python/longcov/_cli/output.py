@@ -49,7 +49,7 @@ def check_targets(options: Namespace) -> None:
             raise DataError(f"Cannot write {name!r}: {cause}.")
     if not given.get("completed", ".csv").lower().endswith(".csv"):
         raise UsageError("--completed writes CSV, so its name must end in .csv.")
-    taken = {_place(given[k]): "the input" for k in ("file", "events") if k in given}
+    taken = {_place(given[k]): "the input" for k in ("file", "events", "pilot") if k in given}
     for flag in (each for each in ("save", "completed", "plot") if each in given):
         if (other := taken.setdefault(_place(given[flag]), f"--{flag}")) != f"--{flag}":
             raise UsageError(f"--{flag} would replace {other}, {given[flag]!r}. Name another file.")
@@ -157,6 +157,11 @@ def save_imputation(
     """Draw the missing visits, the effects under each strategy, and each one's tipping point."""
     jobs = [partial(plot.missingness, imputed), partial(plot.forest, effects)]
     _save(jobs + [partial(_tipping_point, *each) for each in grids.items()], name)
+
+
+def save_power(result: Any, name: str) -> None:
+    """Draw power against size."""
+    _save([partial(plot.power, result)], name)
 
 
 def _tipping_point(strategy: str, grid: pd.DataFrame, ax: Any) -> None:

@@ -16,6 +16,11 @@ BY_CORRELATION = ("dunnett", "mvt")
 _DIRECTIONS, _AT_ONCE, _BINS = 2**16, 2**12, 1024
 
 
+def adjustment_name(adjust: str) -> str:
+    """Return it as a heading has it."""
+    return {"fdr": "FDR", "mvt": "Multivariate t"}.get(adjust, adjust.title())
+
+
 def adjusted(family: Floats, correlation: Floats | None, adjust: str, question: Question) -> Floats:
     """Return p, lower and upper for rows of `T_COLUMNS`. Stepwise limits are Bonferroni's."""
     estimate, se, df, t, p = family.T[:5]

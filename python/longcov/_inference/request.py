@@ -120,7 +120,7 @@ class Request(NamedTuple):
             "level": round(2 * self.level - 1, 12) if is_equivalence else self.level,
             "margin": float(scale.is_ratio if self.margin is None else self.margin),
         }
-        for name in ("alternative", "adjust"):
+        for name in ("alternative", "adjust", "adjust_over"):
             if getattr(self, name) != self._field_defaults[name]:
                 found[name] = getattr(self, name)
         if scale.transform is not None:

@@ -10,14 +10,15 @@ import pandas as pd
 
 from longcov._data.times import format_label
 from longcov._inference import comparisons
+from longcov._inference.footnotes import grid_notes
 from longcov._inference.grid_variables import GridVariables
 from longcov._inference.means import Means
+from longcov._inference.multiplicity import adjustment_name
 from longcov._inference.request import Request
 from longcov._inference.wald import product_index
 from longcov._links import IDENTITY
 from longcov._types import Ints
 
-_ADJUSTMENTS = {"fdr": "FDR", "mvt": "multivariate t"}
 _NOT_ESTIMABLE = "NE"
 
 
@@ -48,7 +49,7 @@ def study_table(
         return np.array(texts, dtype=object).reshape(shape)
 
     attrs, effect = effects.attrs, effects.attrs.get("effect") or "difference"
-    adjust = _ADJUSTMENTS.get(request.adjust, request.adjust.title())
+    adjust = adjustment_name(request.adjust)
     side = {"two-sided": None, "equivalence": "equivalence"}.get(request.alternative, "one-sided")
     margin = None if request.margin is None else f"margin {request.margin:g}"
     details = ", ".join(filter(None, [side, margin, adjust * ("adjust" in attrs)]))
@@ -78,8 +79,11 @@ def study_table(
     # From (lines, responses, arms, blocks) to a row for each response, block and line.
     texts = np.array(list(lines.values())).transpose(1, 3, 0, 2).reshape(-1, len(labels))
     table = pd.DataFrame(texts, index, labels)
-    notes = (each.attrs.get("note", "").splitlines() for each in (own, effects))
-    table.attrs["note"] = "\n".join(dict.fromkeys(line for lines in notes for line in lines))
+    notes = dict.fromkeys(
+        x for each in (own, effects) for x in each.attrs.get("note", "").splitlines()
+    )
+    abridged = {*grid_notes(grid, compared, None)} - {*grid_notes(grid, None, means.subjects)}
+    table.attrs["note"] = "\n".join(line for line in notes if line not in abridged)
     return table
 
 

@@ -23,6 +23,7 @@ from longcov._inference.population import Population
 from longcov._inference.reference_grid import WEIGHTS, ReferenceGrid
 from longcov._inference.request import Request
 from longcov._inference.scales import Scale
+from longcov._inference.transforms import read_transform
 from longcov._inference.wald import Question
 from longcov._trial.analysis import Batch, Deletions, Study
 from longcov._trial.schedule import Schedule
@@ -55,11 +56,22 @@ class ArmMeans:
         is_jackknife = study.inference != "bootstrap"
         self.coefficients = by_resampling(self._estimates(whole)[0], self._samples, is_jackknife)
 
-    def rows(self, sizes: list[float]) -> Floats:
-        """Each mean as `scales` has it, when the shifts have these sizes: (arms, visits, any)."""
-        count = len(self.coefficients.values)
-        rows = np.insert(np.kron(np.eye(count // (1 + len(sizes))), [1, *sizes]), count, 0, axis=1)
-        return rows.reshape(-1, len(self._study.references), count + 1).swapaxes(0, 1)
+    def scales(self, request: Request) -> list[Scale]:
+        """Return the scale of the arms' means, and that of their effects."""
+        transform, response = read_transform(self.left)[0], str(self.left)
+        return [request.scale_of(transform, response, rows) for rows in ("means", "effects")]
+
+    def rows(self, sizes: Floats, scale: Scale, are_effects: bool) -> Floats:
+        """Return the means or the effects, for each row of the shifts' sizes at each visit.
+
+        They are (terms, visits × sizes, any), as `scales` has them.
+        """
+        study, values, points = self._study, self.coefficients.values, np.insert(sizes, 0, 1, 1)
+        rows = np.kron(np.eye(len(values) // points.shape[1]), points)
+        rows = np.insert(rows, len(values), 0, axis=1)
+        rows = rows.reshape(-1, len(study.references), len(points), len(values) + 1).swapaxes(0, 1)
+        rows = scale.tested(rows.reshape(len(rows), -1, len(values) + 1), values, are_effects)
+        return study.effects()(rows) if are_effects else rows[study.in_order]
 
     def tests(self, rows: Floats, request: Request, scale: Scale, percentile: bool) -> Floats:
         """Return `T_COLUMNS` for (visits, terms, any). A family is a visit's terms."""

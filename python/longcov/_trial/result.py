@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.times import format_label
-from longcov._errors import ModelError, option, unknown
+from longcov._errors import ModelError, check_choice, option
 from longcov._inference.annotated import annotated
 from longcov._inference.comparisons import refuse_tukey
 from longcov._inference.footnotes import scale_notes
 from longcov._inference.request import Request
-from longcov._inference.scales import Scale
-from longcov._inference.transforms import read_transform
 from longcov._inference.wald import T_COLUMNS, product_index, t_table
 from longcov._links import IDENTITY
 from longcov._options import confidence_level, finite_number
@@ -105,19 +103,21 @@ class Imputation(Summarised):
         refuse_tukey(request)
         added, sizes = shifts(delta, trial, study.events)
         means = ArmMeans(study, formula, weights, list(range(trial.y.shape[1])), added)
-        rows, values = means.rows(sizes), means.coefficients.values
-        transform, response = read_transform(means.left)[0], str(means.left)
-        own, between = (request.scale_of(transform, response, x) for x in ("means", "effects"))
-        parts = (
-            (own.tested(rows, values, False)[study.in_order], Request(request.level), own),
-            (study.effects()(between.tested(rows, values, True)), request, between),
-        )
-        each = (means.tests(x.swapaxes(0, 1), asked, on, percentile) for x, asked, on in parts)
-        table = np.concatenate([x.reshape(rows.shape[1], -1, len(T_COLUMNS)) for x in each], 1)
+        own, between = means.scales(request)
+        parts = []
+        for asked, on, are_effects in (
+            (Request(request.level), own, False),
+            (request, between, True),
+        ):
+            rows = means.rows(np.array([sizes]), on, are_effects).swapaxes(0, 1)
+            parts.append(
+                means.tests(rows, asked, on, percentile).reshape(*rows.shape[:2], len(T_COLUMNS))
+            )
+        table = np.concatenate(parts, axis=1)
         terms = study.terms(between.is_ratio)
         index = product_index([trial.visits.name, "term"], [trial.visits, terms])
         attrs = request.attrs(between) | {"standard_error": self.standard_error}
-        notes = scale_notes(request, between, [response], IDENTITY)
+        notes = scale_notes(request, between, [str(means.left)], IDENTITY)
         return annotated(table.reshape(len(index), -1), index, attrs, notes)
 
     def tipping_point(
@@ -133,7 +133,9 @@ class Imputation(Summarised):
         lag: Sequence[float] | None = None,
         alpha: float = 0.05,
         alternative: str = "two-sided",
-        margin: float = 0.0,
+        margin: float | None = None,
+        scale: str = "linear",
+        effect: str | None = None,
         percentile: bool = False,
     ) -> pd.DataFrame:
         """Test one effect over a grid of deltas, to find where it stops being significant.
@@ -154,7 +156,7 @@ class Imputation(Summarised):
             As for `Delta`.
         alpha : float, default 0.05
             The level of the test. The limits have confidence 1 − `alpha`.
-        weights, alternative, margin, percentile
+        weights, alternative, margin, scale, effect, percentile
             As for `ancova`.
 
         Returns
@@ -171,22 +173,23 @@ class Imputation(Summarised):
             raise ModelError(f"The grid must have from 1 to {_MOST_POINTS:,} points.")
         axes = [[finite_number("Each delta", x) for x in np.ravel(own)] for own in deltas.values()]
         added = shifts(Delta(dict.fromkeys(deltas, 1), cells, step, lag), trial, study.events)[0]
-        names, arms = study.terms(), study.in_order
+        visit = trial.axis.visits[-1] if visit is None else format_label(visit)
+        check_choice("visit", visit, trial.axis.visits)
+        level = 1 - confidence_level(alpha, "alpha")
+        request = Request.checked(level, alternative, margin, scale=scale, effect=effect)
+        means = ArmMeans(study, formula, weights, [trial.axis.visits.index(visit)], added)
+        own, between = means.scales(request)
+        names, arms = study.terms(between.is_ratio), study.in_order
         if term is None:
             shifted = [arms.index(j) for j in map(trial.arm_number, deltas) if j != study.control]
             term = names[(len(arms) - 1 + (shifted or [1])[0]) % len(names)]
-        visit = trial.axis.visits[-1] if visit is None else format_label(visit)
-        for what, value, valid in (("term", term, names), ("visit", visit, trial.axis.visits)):
-            if value not in valid:
-                raise ModelError(unknown(what, value, valid))
-        request = Request.checked(1 - confidence_level(alpha, "alpha"), alternative, margin)
-        means = ArmMeans(study, formula, weights, [trial.axis.visits.index(visit)], added)
+        check_choice("term", term, names)
         index = pd.MultiIndex.from_product(axes, names=list(deltas))
-        unit = np.eye(len(arms))[:, None]
-        own = np.concatenate([unit[arms], study.effects()(unit)])[names.index(term)]
-        points = np.column_stack([np.ones(len(index)), index.to_frame().to_numpy(dtype=float)])
-        rows = np.column_stack([np.kron(own, points), np.zeros(len(index))])
-        table = means.tests(rows[None], request, Scale(), percentile)
+        place, points = names.index(term), index.to_frame().to_numpy(dtype=float)
+        is_effect = place >= len(arms)
+        on = between if is_effect else own
+        rows = means.rows(points, on, is_effect)[place % len(arms)]
+        table = means.tests(rows[None], request, on, percentile)
         result = t_table(table, index if len(axes) > 1 else index.get_level_values(0))
         result.attrs = {"alpha": alpha, "visit": visit, "term": term}
         result.attrs["standard_error"] = self.standard_error
