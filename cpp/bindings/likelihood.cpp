@@ -130,41 +130,11 @@ py::dict evaluate(HeldObjective& held, const Doubles& points, double scale, bool
   return found;
 }
 
-// Reads one point from floats in an array, a list, a tuple or a dict. Python reads any other form.
-bool read_point(const HeldObjective& held, py::handle given, double* out) {
-  const Index size = held.objective.size();
-  PyObject* object = given.ptr();
-  const auto read = [&](Index j, PyObject* item) {
-    if (!item || !(PyFloat_Check(item) || PyLong_CheckExact(item))) return false;
-    out[j] = PyFloat_AsDouble(item);
-    if (out[j] == -1 && PyErr_Occurred()) throw py::error_already_set();
-    return true;
-  };
-  bool is_read = true;
-  if (PyDict_CheckExact(object)) {
-    is_read = PyDict_Size(object) == size && length(held.names) == size;
-    for (Index j = 0; is_read && j < size; ++j)
-      is_read = read(j, PyDict_GetItem(object, held.names[j].ptr()));
-  } else if (PyList_CheckExact(object) || PyTuple_CheckExact(object)) {
-    is_read = PySequence_Fast_GET_SIZE(object) == size;
-    for (Index j = 0; is_read && j < size; ++j)
-      is_read = read(j, PySequence_Fast_GET_ITEM(object, j));
-  } else if ((is_read = py::array_t<double>::check_(given))) {
-    const auto array = py::reinterpret_borrow<py::array>(given);
-    is_read = array.ndim() == 1 && array.shape(0) == size;
-    for (Index j = 0; is_read && j < size; ++j) {
-      std::memcpy(out + j, static_cast<const char*>(array.data()) + j * array.strides(0),
-                  sizeof(double));
-    }
-  }
-  return is_read;
-}
-
 // The log-likelihood at one point, with its gradient if wanted; or None if Python must read it.
 template <bool kGradient>
 py::object at_one_point(HeldObjective& held, py::handle given) {
   Vector point(held.objective.size());
-  if (!read_point(held, given, point.data())) return py::none();
+  if (!read_plain(given, held.names, point)) return py::none();
   double llf;
   Request request{&llf};
   std::optional<Doubles> gradient;

@@ -7,6 +7,7 @@
 namespace longcov::bindings {
 
 void bind_bayes(py::module_& module);
+void bind_density(py::module_& module);
 void bind_engines(py::module_& module);
 void bind_factor(py::module_& module);
 void bind_formula(py::module_& module);
@@ -41,6 +42,7 @@ PYBIND11_MODULE(LONGCOV_MODULE, module) {
   bind_engines(module);
   bind_factor(module);
   bind_likelihood(module);
+  bind_density(module);
   bind_markov(module);
 }
 

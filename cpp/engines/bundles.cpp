@@ -1,5 +1,7 @@
 #include "engines/bundles.hpp"
 
+#include <utility>
+
 #include "subject/series.hpp"
 #include "support/log_sum.hpp"
 #include "support/memory.hpp"
@@ -129,6 +131,64 @@ std::shared_ptr<Engine> BundledLayout::without(const Indices& some, const Engine
   return fill(columns, frequencies.data(), threads);
 }
 
+class BundledLayout::OpenBundles final : public OpenEngine {
+ public:
+  OpenBundles(const BundledLayout& layout, const Columns& columns)
+      : layout_(layout),
+        engine_(std::static_pointer_cast<BundledEngine>(layout.fill(columns, nullptr, 1))),
+        slopes_(engine_->bundles.back().rows.end * columns.y.cols()) {
+    engine_->responses = columns.y.cols();
+    engine_->response_slopes = slopes_.data();
+  }
+
+  std::shared_ptr<const Engine> engine() const override { return engine_; }
+
+  void load(const double* responses) override {
+    Pack* own =
+        engine_->values.get() + engine_->model.effects + engine_->width - engine_->responses;
+    for_each_value(own, engine_->stride(), [=](double& value, Index at) { value = responses[at]; });
+  }
+
+  void write_slopes(const double*, double* out) const override {
+    for_each_value(engine_->response_slopes, engine_->responses,
+                   [=](double slope, Index at) { out[at] = slope; });
+  }
+
+ private:
+  // Calls f(a number in rows of `stride` packs, its place among the responses) for each real row.
+  template <class F>
+  void for_each_value(Pack* packs, Index stride, F f) const {
+    const Index r = engine_->responses, *first = layout_.firsts_.data();
+    for (const Bundle& bundle : engine_->bundles) {
+      // In these rows every lane is real, so that none needs a test.
+      const Index plain = layout_.rows_.empty() ? bundle.full_rows : 0;
+      for (Index j = 0; j < r; ++j) {
+        Pack* own = packs + bundle.rows.begin * stride + j;
+        const Index at[] = {first[0] * r + j, first[1] * r + j, first[2] * r + j, first[3] * r + j};
+        for (Index n = 0; n < plain; ++n, own += stride) {
+          for (Index lane = 0; lane < kLanes; ++lane) f((*own)[lane], at[lane] + n * r);
+        }
+        for (Index n = plain; n < bundle.rows.size(); ++n, own += stride) {
+          for (Index lane = 0; lane < kLanes; ++lane) {
+            if (static_cast<double>(n) >= bundle.lengths[lane]) continue;
+            if (const Index row = layout_.row_of(first[lane] + n); row >= 0)
+              f((*own)[lane], row * r + j);
+          }
+        }
+      }
+      first += kLanes;
+    }
+  }
+
+  const BundledLayout& layout_;
+  std::shared_ptr<BundledEngine> engine_;
+  std::vector<Pack> slopes_;
+};
+
+std::unique_ptr<OpenEngine> BundledLayout::open(const Columns& columns) const {
+  return std::make_unique<OpenBundles>(*this, columns);
+}
+
 class BundledLayout::BundleReader final : public Reader {
  public:
   BundleReader(const BundledLayout& layout, const double* given)
@@ -197,6 +257,7 @@ BundledWorker::BundledWorker(const BundledEngine& engine)
 void BundledWorker::start(const double* inputs, double* gradient) {
   TapeWorker::start(inputs, gradient);
   gradient_ = gradient;
+  whitened_ = -1;
   if (engine_.model.nugget) nugget_ = inputs[*engine_.model.nugget];
   is_admitted_ = random_.start(inputs + engine_.model.first_random);
 }
@@ -212,11 +273,14 @@ template <class F>
 void BundledWorker::for_each_bundle(Index block, bool for_gradient, F f) {
   const Range run = engine_.runs[block];
   rows_ = engine_.rows_of(run);
-  tape_.evaluate({kLanes * rows_.begin, kLanes * rows_.end}, output_rows_.data());
+  // A scalar step leaves all that its gradient needs, if that comes straight after the block's
+  // sums.
+  const bool is_white = std::exchange(whitened_, block) == block && engine_.model.order == 0;
+  if (!is_white) tape_.evaluate({kLanes * rows_.begin, kLanes * rows_.end}, output_rows_.data());
   for (Index b = run.begin; b < run.end; ++b) {
     const Bundle& bundle = engine_.bundles[b];
     const Range rows{bundle.rows.begin - rows_.begin, bundle.rows.end - rows_.begin};
-    whiten(bundle, rows, for_gradient);
+    if (!is_white) whiten(bundle, rows, for_gradient);
     if (engine_.model.effects > 0) {
       random_.absorb(innovations_[rows.begin], &precision_[rows.begin], rows.size());
     }

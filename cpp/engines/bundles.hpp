@@ -44,6 +44,9 @@ struct BundledEngine : Engine {
   std::vector<Range> runs;  // The bundles of each block.
   Index longest_block = 0;
   bool has_frequencies = false;
+  // If it is open: its last so many columns, and where a gradient writes their half slopes by row.
+  Index responses = 0;
+  Pack* response_slopes = nullptr;
 };
 
 class BundledLayout : public Layout {
@@ -58,10 +61,12 @@ class BundledLayout : public Layout {
                                int threads) const override;
   std::shared_ptr<Engine> without(const Indices& some, const Engine&, const Columns& columns,
                                   int threads) const override;
+  std::unique_ptr<OpenEngine> open(const Columns& columns) const override;
   std::unique_ptr<Reader> make_reader(const double* given) const override;
 
  private:
   class BundleReader;
+  class OpenBundles;
   Index row_of(Index link) const { return rows_.empty() ? link : rows_[link]; }
 
   BundledEngine empty_;
@@ -86,6 +91,9 @@ class BundledWorker : public TapeWorker {
 
   const Pack* values_at(Index i) const {
     return engine_.values.get() + (rows_.begin + i) * engine_.stride();
+  }
+  Pack* response_slopes_at(Index i) const {
+    return engine_.response_slopes + (rows_.begin + i) * engine_.responses;
   }
   ReadAhead read_ahead(Index first, Index count) const;
 
@@ -117,6 +125,7 @@ class BundledWorker : public TapeWorker {
   RandomEffects random_;
   std::vector<double*> output_rows_, slope_rows_;
   double* gradient_ = nullptr;
+  Index whitened_ = -1;  // The last block, at these inputs.
   bool is_admitted_ = true;
 };
 

@@ -22,6 +22,8 @@ struct Pattern {
   Matrix values;
   // (cells of the gram, cells of V), both lower triangles: gram = moments * the cells of V^-1.
   Matrix moments;
+  // If the engine is open, a gradient leaves here half the slopes in the values.
+  Matrix* slopes = nullptr;
 };
 
 // Takes in a pattern's subjects one by one, each as its `size` rows of `width` values.
@@ -143,6 +145,9 @@ class DenseWorker : public Engine::Worker {
         } else {
           by_column(weighted_, pattern).noalias() = by_column(white_, pattern) * a;
           slope.noalias() = by_time(weighted_, pattern) * by_time(white_, pattern).transpose();
+          if (pattern.slopes) {
+            set_product(*pattern.slopes, inverse.transpose(), by_time(weighted_, pattern));
+          }
         }
         slope.diagonal().array() -= weight * pattern.subjects;
         set_product(half, slope, inverse);
@@ -251,8 +256,8 @@ DenseLayout::DenseLayout(Tapes tapes, Index first_subject, Indices starts, Indic
   parts = length(sizes_);
 }
 
-std::shared_ptr<Engine> DenseLayout::fill(const Columns& columns, const double* frequencies,
-                                          int) const {
+std::shared_ptr<Engine> DenseLayout::gather(const Columns& columns, const double* frequencies,
+                                            bool may_sum) const {
   require(starts_.back() <= columns.rows(), "a row does not exist");
   const auto frequency = [&](Index k) { return frequencies ? frequencies[subjects.begin + k] : 1; };
   const Index width = columns.width();
@@ -298,8 +303,8 @@ std::shared_ptr<Engine> DenseLayout::fill(const Columns& columns, const double* 
     // Moments may take more memory than the rows do, up to a few million numbers in all.
     const Index size = engine->patterns[j].size, spare = members[j] > 1 ? 4'000'000 / parts : 0;
     const Index cells = triangle(size) * triangle(width), values = size * width * members[j];
-    gatherers.emplace_back(size, width, members[j],
-                           cells <= std::max(values, spare) && cells < values * (size + width));
+    const bool is_cheaper = cells <= std::max(values, spare) && cells < values * (size + width);
+    gatherers.emplace_back(size, width, members[j], may_sum && is_cheaper);
   }
   for_each_subject(columns, starts_, [&](Index k, double* values) {
     if (!(frequency(k) > 0)) return;
@@ -354,6 +359,56 @@ std::shared_ptr<Engine> DenseLayout::without(const Indices& some, const Engine& 
     }
   }
   return engine;
+}
+
+class DenseLayout::OpenPatterns final : public OpenEngine {
+ public:
+  OpenPatterns(const DenseLayout& layout, const Columns& columns)
+      : layout_(layout),
+        engine_(layout.gather(columns, nullptr, false)),
+        responses_(columns.y.cols()),
+        slopes_(layout.parts) {
+    require(length(own().patterns) == layout.parts, "a response is missing");
+    for (Index j = 0; j < layout.parts; ++j) own().patterns[j].slopes = &slopes_[j];
+  }
+
+  std::shared_ptr<const Engine> engine() const override { return engine_; }
+
+  void load(const double* responses) override {
+    for_each_value([=](Pattern& to, Index i, Index at) { to.values(i) = responses[at]; });
+  }
+
+  void write_slopes(const double*, double* out) const override {
+    for_each_value([=](Pattern& to, Index i, Index at) { out[at] = (*to.slopes)(i); });
+  }
+
+ private:
+  DenseEngine& own() const { return static_cast<DenseEngine&>(*engine_); }
+
+  // Calls f(pattern, a place among its values, the same number's among the responses).
+  template <class F>
+  void for_each_value(F f) const {
+    const Index r = responses_;
+    for (Index j = 0; j < layout_.parts; ++j) {
+      Pattern& pattern = own().patterns[j];
+      Index i = (own().width - r) * length(layout_.members_[j]) * pattern.size;
+      for (Index column = 0; column < r; ++column) {
+        for (Index subject : layout_.members_[j]) {
+          const Index first = layout_.starts_[subject - layout_.subjects.begin];
+          for (Index n = 0; n < pattern.size; ++n) f(pattern, i++, (first + n) * r + column);
+        }
+      }
+    }
+  }
+
+  const DenseLayout& layout_;
+  std::shared_ptr<Engine> engine_;
+  Index responses_;
+  std::vector<Matrix> slopes_;
+};
+
+std::unique_ptr<OpenEngine> DenseLayout::open(const Columns& columns) const {
+  return std::make_unique<OpenPatterns>(*this, columns);
 }
 
 class DenseLayout::PatternReader final : public Reader {

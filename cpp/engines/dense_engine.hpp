@@ -23,13 +23,20 @@ class DenseLayout : public Layout {
               Indices clusters, Vector counts);
 
   std::shared_ptr<Engine> fill(const Columns& columns, const double* frequencies,
-                               int) const override;
+                               int) const override {
+    return gather(columns, frequencies, true);
+  }
   std::shared_ptr<Engine> without(const Indices& some, const Engine& whole, const Columns& columns,
                                   int) const override;
+  std::unique_ptr<OpenEngine> open(const Columns& columns) const override;
   std::unique_ptr<Reader> make_reader(const double* given) const override;
 
  private:
   class PatternReader;
+  class OpenPatterns;
+  // Unless it `may_sum` them, every pattern keeps its subjects' values.
+  std::shared_ptr<Engine> gather(const Columns& columns, const double* frequencies,
+                                 bool may_sum) const;
 
   Tapes tapes_;
   Indices starts_, pattern_of_, clusters_;

@@ -63,6 +63,17 @@ class TapeWorker : public Engine::Worker {
   TapePlayer tape_;
 };
 
+// An engine whose last columns, the responses, change from one evaluation to the next, as residuals
+// do with their mean. It serves one caller. Arrays are (all rows, responses), at weight 1.
+class OpenEngine {
+ public:
+  virtual ~OpenEngine() = default;
+  virtual std::shared_ptr<const Engine> engine() const = 0;
+  virtual void load(const double* responses) = 0;
+  // After a gradient: writes half the slope of tr(A gram) in its rows' responses, V^-1 C A.
+  virtual void write_slopes(const double* responses, double* out) const = 0;
+};
+
 // All that an engine needs but the columns. A layout is filled again for each refit, and a factor
 // reads the subjects' matrices from it.
 class Layout {
@@ -83,6 +94,8 @@ class Layout {
   // The engine of all but some of its subjects. Where that has sums, it corrects those of `whole`.
   virtual std::shared_ptr<Engine> without(const Indices& some, const Engine& whole,
                                           const Columns& columns, int threads) const = 0;
+  // The columns have no X, and their responses must be finite.
+  virtual std::unique_ptr<OpenEngine> open(const Columns& columns) const = 0;
   virtual std::unique_ptr<Reader> make_reader(const double* inputs) const = 0;
 
   Range subjects;

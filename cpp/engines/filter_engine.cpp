@@ -77,7 +77,7 @@ class FilterWorker final : public BundledWorker {
   // With c = scale P[0], a row adds c e' / F to the means and takes c c' / F from P.
   Pack differentiate(Range rows, const Pack& weight) override {
     const auto d = d_;
-    const Index w = columns_;
+    const Index w = columns_, first_response = w - engine_.responses;
     Scratch<kOrder> scratch(heap_);
     Pack *c = link_.data(), *in_gain = c + d, *in_c = in_gain + d, in_nugget = Pack::Zero();
     std::fill(in_state_.begin(), in_state_.end(), Pack::Zero());
@@ -97,6 +97,7 @@ class FilterWorker final : public BundledWorker {
         in_innovation *= precision;
         in_scale -= in_innovation * signal[j];
         in_means[j] -= scale * in_innovation;
+        if (j >= first_response) response_slopes_at(i)[j - first_response] = 0.5 * in_innovation;
       }
       for (Index r = 0; r < d; ++r) {
         const Pack spread = dot(in_p + r * d, c, d);

@@ -1,6 +1,7 @@
 #include "engines/step_engine.hpp"
 
 #include <cmath>
+#include <utility>
 
 #include "markov/step.hpp"
 #include "subject/series.hpp"
@@ -18,6 +19,8 @@ struct StepEngine : Engine {
   std::shared_ptr<const Tape> tape;
   Vector linked;
   StepMoments moments;
+  // If it is open, a gradient leaves here each step's phi and precision, (2, steps), and its A.
+  Matrix *links = nullptr, *a = nullptr;
 };
 
 class StepWorker : public TapeWorker {
@@ -47,6 +50,7 @@ class StepWorker : public TapeWorker {
   }
 
   void gradient(Range blocks, double weight, const Matrix& a) override {
+    if (engine_.a && blocks.begin == 0) *engine_.a = a;
     for_each_cell(a.rows(),
                   [&](Index cell, Index i, Index j) { cells_[cell] = (i == j ? 1 : 2) * a(i, j); });
     for (Index block = blocks.begin; block < blocks.end; ++block) {
@@ -56,6 +60,7 @@ class StepWorker : public TapeWorker {
         const auto from = link(s, i);
         const auto step = markov_step<false, false>(from, 0);
         const double c = 1 - step.phi, precision = 1 / step.diagonal;
+        if (engine_.links) engine_.links->col(s) << step.phi, precision;
         const double linear = cells_.dot(moment(s, 1)), square = cells_.dot(moment(s, 2));
         const double quadratic = cells_.dot(moment(s, 0)) + c * (linear + c * square);
         const auto slopes = markov_step_slopes<false, false, double>(
@@ -140,8 +145,8 @@ StepLayout::StepLayout(std::shared_ptr<const Tape> tape, Vector linked, Index fi
   parts = (subjects.size() + kSubjectsPerPart - 1) / kSubjectsPerPart;
 }
 
-void StepLayout::add(Index k, const double* now, Index w, double times,
-                     StepMoments& moments) const {
+EIGEN_ALWAYS_INLINE void StepLayout::add(Index k, const double* now, Index w, double times,
+                                         StepMoments& moments) const {
   const Index cells = triangle(w);
   const double* before = nullptr;
   for (Index i = starts_[k]; i < starts_[k + 1]; ++i, before = now, now += w) {
@@ -189,6 +194,61 @@ std::shared_ptr<Engine> StepLayout::without(const Indices& some, const Engine& w
     add(k, values.data(), own->width, -1, engine->moments);
   }
   return engine;
+}
+
+class StepLayout::OpenSteps final : public OpenEngine {
+ public:
+  OpenSteps(const StepLayout& layout, const Columns& columns)
+      : layout_(layout),
+        engine_(layout.fill(columns, nullptr, 1)),
+        links_(2, layout.tape_->rows()) {
+    require(columns.width() == columns.y.cols(), "steps take no other columns than the responses");
+    own().links = &links_;
+    own().a = &a_;
+  }
+
+  std::shared_ptr<const Engine> engine() const override { return engine_; }
+
+  void load(const double* responses) override {
+    const Index w = own().width;
+    own().moments.counts.setZero();
+    own().moments.sums.setZero();
+    for (Index k = 0; k < layout_.subjects.size(); ++k) {
+      const double* values = responses + layout_.starts_[k] * w;
+      // With a constant width, the loops over the columns compile away.
+      w == 1 ? layout_.add(k, values, 1, 1, own().moments)
+             : layout_.add(k, values, w, 1, own().moments);
+    }
+  }
+
+  // A value enters its own innovation, and that of the next row through phi, which is 0 at a start.
+  void write_slopes(const double* responses, double* out) const override {
+    const Index w = own().width, first = layout_.starts_[0], rows = layout_.step_of_.size;
+    const std::int32_t* steps = layout_.step_of_.data.get();
+    MatrixView slopes(out + first * w, w, rows);
+    const ConstMatrixView values(responses + first * w, w, rows);
+    for (Index j = 0; j < w; ++j) {
+      const double scale = w == 1 ? a_(0, 0) : 1;
+      double carried = 0;
+      for (Index i = rows - 1; i >= 0; --i) {
+        const double phi = links_(0, steps[i]), before = values(j, std::max<Index>(i - 1, 0));
+        const double slope = scale * links_(1, steps[i]) * (values(j, i) - phi * before);
+        slopes(j, i) = slope - std::exchange(carried, phi * slope);
+      }
+    }
+    if (w > 1) slopes = Matrix(a_.lazyProduct(slopes));
+  }
+
+ private:
+  StepEngine& own() const { return static_cast<StepEngine&>(*engine_); }
+
+  const StepLayout& layout_;
+  std::shared_ptr<Engine> engine_;
+  Matrix links_, a_;
+};
+
+std::unique_ptr<OpenEngine> StepLayout::open(const Columns& columns) const {
+  return std::make_unique<OpenSteps>(*this, columns);
 }
 
 class StepLayout::StepReader final : public Reader {

@@ -33,10 +33,12 @@ class StepLayout : public Layout {
   }
   std::shared_ptr<Engine> without(const Indices& some, const Engine& whole, const Columns& columns,
                                   int) const override;
+  std::unique_ptr<OpenEngine> open(const Columns& columns) const override;
   std::unique_ptr<Reader> make_reader(const double* given) const override;
 
  private:
   class StepReader;
+  class OpenSteps;
   // Adds the subject numbered k in this layout, so many times. Its rows of columns are `values`.
   void add(Index k, const double* values, Index width, double times, StepMoments& moments) const;
 

@@ -22,7 +22,8 @@ class StreamWorker final : public BundledWorker {
         variance_varies_(engine.model.tape->varies(0)),
         ratio_(engine.longest_block),
         multiplier_(engine.longest_block),
-        later_(columns_) {}
+        later_(columns_),
+        carried_(engine.responses) {}
 
  private:
   EIGEN_ALWAYS_INLINE Link<Pack> link(Index i) const {
@@ -81,6 +82,7 @@ class StreamWorker final : public BundledWorker {
     for (Index i = rows.end - 1; i >= first; --i) {
       for (Index j = 0; j < stride; j += 2) ahead.step();
       const Pack in_pivot = differentiate_row(i, weight) + later_pivot;
+      if (engine_.responses) keep_slopes(i, rows.end);
       Step<Pack> given{Pack::Zero(), in_pivot, Pack::Zero()};
       if (i > first) {
         const Pack *before = values_at(i - 1), *innovations = innovations_[i - 1];
@@ -117,8 +119,21 @@ class StreamWorker final : public BundledWorker {
     return in_nugget;
   }
 
+  // A value enters its own innovation, and that of the next row through phi.
+  EIGEN_ALWAYS_INLINE void keep_slopes(Index i, Index end) {
+    const Index r = engine_.responses;
+    const Pack phi = link(i).rho * link(i).ratio;
+    Pack* out = response_slopes_at(i);
+    for (Index j = 0, column = columns_ - r; j < r; ++j, ++column) {
+      Pack slope = precision_[i] * half_slope_[column];
+      if constexpr (kTridiagonal) slope += 0.5 * later_[column];
+      out[j] = i + 1 < end ? Pack(slope - carried_[j]) : slope;
+      carried_[j] = phi * slope;
+    }
+  }
+
   const bool variance_varies_;
-  std::vector<Pack> ratio_, multiplier_, later_;
+  std::vector<Pack> ratio_, multiplier_, later_, carried_;
 };
 
 }  // namespace

@@ -38,6 +38,7 @@ class Program {
 
  private:
   friend class ProgramRun;
+  friend class Jacobian;
   Index inputs_;
   Vector registers_;
   std::vector<Node> nodes_;

@@ -86,7 +86,21 @@ void Evaluator::evaluate_together(const double* points, Range some, const Reques
         place(points + (some.begin + j) * size, items_[j], inputs_.col(j).data());
     if (!items_[j].is_inside) inputs_.col(j).setConstant(kNaN);
   }
-  if (any) sums_.sums(inputs_.data(), count, logdets_.data(), grams_.data());
+  const double one = 1;
+  const auto scale_of = [&](Index j) { return r > 1 ? &inputs_(all.first_response, j) : &one; };
+  const auto coefficients_of = [&](Index j) {
+    return request.coefficients ? request.coefficients + (some.begin + j) * all.rank * r : nullptr;
+  };
+  // With nothing to profile, A is known beforehand, and one pass over the rows gives all.
+  const bool at_once = request.gradient && request.coefficients && !request.profiled && !all.remote;
+  if (any && at_once) {
+    items_[0].profiler.hold(scale_of(0), coefficients_of(0));
+    items_[0].profiler.gradient_matrix(matrices_.data());
+    local_.sums_and_gradient(inputs_.data(), static_cast<double>(r), matrices_.data(),
+                             logdets_.data(), grams_.data(), gradients_.data());
+  } else if (any) {
+    sums_.sums(inputs_.data(), count, logdets_.data(), grams_.data());
+  }
 
   any = false;
   for (Index j = 0; j < count; ++j) {
@@ -95,21 +109,21 @@ void Evaluator::evaluate_together(const double* points, Range some, const Reques
     if (request.logdet) request.logdet[some.begin + j] = logdets_[j];
     if (request.gram)
       MatrixView(request.gram, grams_.rows(), some.end).col(some.begin + j) = grams_.col(j);
-    const double one = 1, *given = r > 1 ? &inputs_(all.first_response, j) : &one;
-    const double* coefficients = request.coefficients;
-    if (coefficients) coefficients += (some.begin + j) * all.rank * r;
     const double deviance =
-        !item.is_inside ? kNaN
-                        : item.profiler.deviance(logdets_[j], grams_.col(j).data(),
-                                                 request.profiled ? nullptr : given, coefficients);
+        !item.is_inside
+            ? kNaN
+            : item.profiler.deviance(logdets_[j], grams_.col(j).data(),
+                                     request.profiled ? nullptr : scale_of(j), coefficients_of(j));
     any |= item.is_inside = std::isfinite(deviance);
     write(item, some.begin + j, deviance, request);
     if (!item.is_inside) inputs_.col(j).setConstant(kNaN);
-    if (item.is_inside && request.gradient) item.profiler.gradient_matrix(matrices_.col(j).data());
+    if (item.is_inside && request.gradient && !at_once) {
+      item.profiler.gradient_matrix(matrices_.col(j).data());
+    }
   }
   if (!request.gradient) return;
 
-  if (any) {
+  if (any && !at_once) {
     sums_.gradient(inputs_.data(), count, static_cast<double>(r), matrices_.data(),
                    gradients_.data());
   }

@@ -17,6 +17,26 @@ Profiler::Profiler(Index rank, Index responses, double rows, bool reml)
       contrast_(rank + responses, responses),
       spread_(rank + responses, rank + responses) {}
 
+void Profiler::set_contrast(const double* coefficients) {
+  contrast_.topRows(rank_) = -ConstMatrixView(coefficients, responses_, rank_).transpose();
+  contrast_.bottomRows(responses_).setIdentity();
+}
+
+double Profiler::factor_scale(const double* scale) {
+  for_each_cell(responses_, [&](Index cell, Index i, Index j) {
+    scale_factor_(i, j) = scale ? scale[cell] : residual_(i, j) / dof_;
+  });
+  const double logdet = cholesky(scale_factor_);
+  invert_lower(scale_factor_, scale_inverse_);
+  return logdet;
+}
+
+void Profiler::hold(const double* scale, const double* coefficients) {
+  has_coefficients_ = true;
+  set_contrast(coefficients);
+  factor_scale(scale);
+}
+
 double Profiler::deviance(double logdet, const double* gram, const double* scale,
                           const double* coefficients) {
   constexpr double kLogTwoPi = 1.8378770664093453;
@@ -25,8 +45,8 @@ double Profiler::deviance(double logdet, const double* gram, const double* scale
   has_coefficients_ = coefficients != nullptr;
   double mean_logdet = 0;
   if (coefficients) {
-    contrast_ << -ConstMatrixView(coefficients, r, rank_).transpose(), Matrix::Identity(r, r);
-    set_product(applied_, factor_, contrast_);
+    set_contrast(coefficients);
+    applied_ = factor_.lazyProduct(contrast_);
     residual_ = contrast_.transpose().lazyProduct(applied_);
   } else {
     // With gram = L L', the last r rows and columns of L are a factor of R.
@@ -36,11 +56,7 @@ double Profiler::deviance(double logdet, const double* gram, const double* scale
       residual_(j, i) = residual_(i, j) = row(i).dot(row(j));
     });
   }
-  for_each_cell(r, [&](Index cell, Index i, Index j) {
-    scale_factor_(i, j) = scale ? scale[cell] : residual_(i, j) / dof_;
-  });
-  const double scale_logdet = cholesky(scale_factor_);
-  invert_lower(scale_factor_, scale_inverse_);
+  const double scale_logdet = factor_scale(scale);
   const double squares = scale_inverse_.lazyProduct(residual_).cwiseProduct(scale_inverse_).sum();
   // Multiplying by 0 under ML keeps the NaN of a gram that is not positive definite.
   const double each = dof_ * kLogTwoPi + logdet + (reml_ ? 1 : 0) * mean_logdet;

@@ -20,7 +20,10 @@ class Profiler {
   double deviance(double logdet, const double* gram, const double* scale,
                   const double* coefficients);
 
-  // The rest describe the last call of deviance().
+  // Takes a scale and coefficients before the sums are known, which is all that A then depends on.
+  void hold(const double* scale, const double* coefficients);
+
+  // The rest describe the last call of deviance(), or for A of hold().
   void best_scale(double* out) const;
   // The matrix for which the deviance's gradient is that of r logdet + tr(A gram).
   void gradient_matrix(double* a);
@@ -32,6 +35,10 @@ class Profiler {
   void mean(double* coefficients, double* covariance);
 
  private:
+  void set_contrast(const double* coefficients);
+  // Returns ln|S|.
+  double factor_scale(const double* scale);
+
   Index rank_, responses_;
   double dof_;
   bool reml_;

@@ -1,5 +1,7 @@
 #include "likelihood/sums.hpp"
 
+#include <cmath>
+
 namespace longcov {
 
 namespace {
@@ -58,7 +60,7 @@ LocalSums::LocalSums(const Chunks& chunks, int threads)
     : chunks_(chunks), desks_(chunks.useful_threads(threads)) {
   for (Desk& desk : desks_) {
     desk.workers.resize(chunks.engines.size());
-    desk.square.resize(chunks.width, chunks.width);
+    desk.gram.resize(chunks.width, chunks.width);
   }
   for (const auto& engine : chunks.engines) {
     const Index numbers = engine->memo * length(engine->blocks);
@@ -66,7 +68,7 @@ LocalSums::LocalSums(const Chunks& chunks, int threads)
   }
 }
 
-// Calls task(worker, square, blocks, partial) for each chunk, and returns the sums of the `size`
+// Calls task(worker, desk, blocks, partial) for each chunk, and returns the sums of the `size`
 // numbers at `partial`.
 template <class Task>
 const double* LocalSums::sum_over_chunks(Index size, Task task) {
@@ -79,7 +81,7 @@ const double* LocalSums::sum_over_chunks(Index size, Task task) {
       auto& worker = desk->workers[engine];
       if (!worker) worker = chunks_.engines[engine]->make_worker();
       worker->memos = memos_[engine].size() ? memos_[engine].data() : nullptr;
-      task(*worker, desk->square, blocks, partials_.data() + j * size);
+      task(*worker, *desk, blocks, partials_.data() + j * size);
     };
   });
   for (Index j = 1; j < count; ++j) {
@@ -88,20 +90,30 @@ const double* LocalSums::sum_over_chunks(Index size, Task task) {
   return partials_.data();
 }
 
+void LocalSums::pack(const Matrix& gram, double logdet, double* partial) const {
+  for_each_cell(chunks_.width, [&](Index cell, Index i, Index j) { partial[cell] = gram(i, j); });
+  partial[triangle(chunks_.width)] = logdet;
+}
+
+void LocalSums::unpack(const double* total, double* logdet, double* gram) const {
+  const Index width = chunks_.width;
+  for_each_cell(width, [&](Index cell, Index i, Index j) {
+    gram[i * width + j] = gram[j * width + i] = total[cell];
+  });
+  *logdet = total[triangle(width)];
+}
+
 void LocalSums::sums(const double* inputs, Index count, double* logdets, double* grams) {
-  const Index width = chunks_.width, cells = triangle(width);
+  const Index width = chunks_.width;
   for (Index item = 0; item < count; ++item, inputs += chunks_.inputs, grams += width * width) {
     summed_at_.resize(0);
-    const double* total = sum_over_chunks(
-        cells + 1, [&](Engine::Worker& worker, Matrix& gram, Range blocks, double* partial) {
-          worker.start(inputs, nullptr);
-          partial[cells] = worker.sums(blocks, gram.setZero());
-          for_each_cell(width, [&](Index cell, Index i, Index j) { partial[cell] = gram(i, j); });
-        });
-    for_each_cell(width, [&](Index cell, Index i, Index j) {
-      grams[i * width + j] = grams[j * width + i] = total[cell];
-    });
-    logdets[item] = total[cells];
+    const double* total =
+        sum_over_chunks(triangle(width) + 1,
+                        [&](Engine::Worker& worker, Desk& desk, Range blocks, double* partial) {
+                          worker.start(inputs, nullptr);
+                          pack(desk.gram, worker.sums(blocks, desk.gram.setZero()), partial);
+                        });
+    unpack(total, logdets + item, grams);
     summed_at_ = ConstMatrixView(inputs, chunks_.inputs, 1);
   }
 }
@@ -113,14 +125,36 @@ void LocalSums::gradient(const double* inputs, Index count, double weight, const
     const bool is_summed =
         summed_at_.size() == size && summed_at_ == ConstMatrixView(inputs, size, 1);
     const double* total = sum_over_chunks(
-        size, [&](Engine::Worker& worker, Matrix& square, Range blocks, double* partial) {
+        size, [&](Engine::Worker& worker, Desk& desk, Range blocks, double* partial) {
           worker.start(inputs, partial);
           worker.has_memos = is_summed && worker.memos;
-          worker.gradient(blocks, weight, square = ConstMatrixView(a, width, width));
+          worker.gradient(blocks, weight, desk.a = ConstMatrixView(a, width, width));
           worker.finish();
         });
     std::copy_n(total, size, gradients + item * size);
   }
+}
+
+void LocalSums::sums_and_gradient(const double* inputs, double weight, const double* a,
+                                  double* logdet, double* gram, double* gradient) {
+  const Index width = chunks_.width, size = chunks_.inputs;
+  summed_at_.resize(0);
+  const auto task = [&](Engine::Worker& worker, Desk& desk, Range blocks, double* partial) {
+    worker.start(inputs, partial);
+    worker.has_memos = worker.memos != nullptr;
+    desk.gram.setZero();
+    desk.a = ConstMatrixView(a, width, width);
+    double own = 0;
+    for (Index block = blocks.begin; block < blocks.end; ++block) {
+      own += worker.sums({block, block + 1}, desk.gram);
+      if (!std::isnan(own)) worker.gradient({block, block + 1}, weight, desk.a);
+    }
+    worker.finish();
+    pack(desk.gram, own, partial + size);
+  };
+  const double* total = sum_over_chunks(size + triangle(width) + 1, task);
+  std::copy_n(total, size, gradient);
+  unpack(total + size, logdet, gram);
 }
 
 }  // namespace longcov

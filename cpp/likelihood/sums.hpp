@@ -44,17 +44,24 @@ class LocalSums : public Sums {
   void sums(const double* inputs, Index count, double* logdets, double* grams) override;
   void gradient(const double* inputs, Index count, double weight, const double* a,
                 double* gradients) override;
+  // Both of those for one item, whose A is known beforehand. Each block's tape then plays once.
+  void sums_and_gradient(const double* inputs, double weight, const double* a, double* logdet,
+                         double* gram, double* gradient);
 
   Team team;
 
  private:
-  // One thread's workers, made when first needed, and its gram or A.
+  // One thread's workers, made when first needed, its gram and its A.
   struct Desk {
     std::vector<std::unique_ptr<Engine::Worker>> workers;
-    Matrix square;
+    Matrix gram, a;
   };
   template <class Task>
   const double* sum_over_chunks(Index size, Task task);
+
+  // A chunk's sums are the gram's lower triangle, and then the logdet.
+  void pack(const Matrix& gram, double logdet, double* partial) const;
+  void unpack(const double* total, double* logdet, double* gram) const;
 
   const Chunks& chunks_;
   std::vector<Desk> desks_;

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from longcov._call import settled
@@ -20,9 +19,9 @@ from longcov._data.roles import Diagonal, Roles, TimeColumns
 from longcov._errors import ModelError
 from longcov._estimation.maximise import maximise
 from longcov._estimation.search import check_optimizer
-from longcov._inference.rows import unit_logliks
 from longcov._inference.sampling import with_sampling
-from longcov._likelihood.arguments import read_beta, read_theta, reported_objective, stored_theta
+from longcov._inference.units import model_logliks
+from longcov._likelihood.density import Density
 from longcov._likelihood.problem import Options, Problem, pose
 from longcov._mean.fitted_variance import require_linear
 from longcov._results.fit import Fit
@@ -145,7 +144,12 @@ class Model:
         """The covariance's parameters that are not fixed, in the order that `loglik` takes."""
         return self._problem.free_names
 
-    def loglik(self, theta: Any, beta: Any = None) -> Any:
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the table's rows that the model uses, in the table's order."""
+        return self._problem.all_rows("The index").index
+
+    def loglik(self, theta: Any, beta: Any = None, mean: Any = None) -> Any:
         """Evaluate the log-likelihood at one set of covariance parameters, or at many.
 
         Parameters
@@ -155,23 +159,31 @@ class Model:
         beta : dict or array, optional
             The mean's coefficients, or m rows of them. By default they are profiled out; the
             scale never is. Giving them needs ``method="ml"``.
+        mean : array, Series or DataFrame, optional
+            Any mean, in place of the formula's right side and its offset: a value for each row in
+            `index`, or m rows of those. Several responses have a column each. A Series or a
+            DataFrame is matched by its labels. This needs ``method="ml"``.
 
         Returns
         -------
         float or numpy.ndarray
-            One value, or m of them; −inf outside the parameter space.
+            One value, or m of them; −inf outside the parameter space, or where the mean is not
+            finite.
         """
         # The core reads a plain vector or dict itself, and so no more Python runs.
-        if beta is None and (value := self._native.value(theta)) is not None:
-            return value
-        return self._evaluate(theta, beta, gradient=False)[0]
+        own, value = self._density, None
+        if beta is None:
+            value = own.profiled.value(theta) if mean is None else own.at_mean.value(theta, mean)
+        elif mean is None and own.at_beta:
+            value = own.at_beta.value(theta, beta)
+        return own.evaluate(theta, beta, mean, False)[0] if value is None else value
 
-    def loglik_and_grad(self, theta: Any, beta: Any = None) -> tuple[Any, Floats]:
+    def loglik_and_grad(self, theta: Any, beta: Any = None, mean: Any = None) -> tuple[Any, Floats]:
         """Evaluate the log-likelihood and its gradient.
 
         Parameters
         ----------
-        theta, beta : dict, array or table
+        theta, beta, mean : dict, array or table
             As for `loglik`.
 
         Returns
@@ -179,54 +191,36 @@ class Model:
         value : float or numpy.ndarray
             As from `loglik`.
         gradient : numpy.ndarray
-            In the order of `parameter_names`, and then of `beta` if that is given, one response
-            after another. It has a row per value if there are several, and is NaN outside the
-            parameter space.
+            In the order of `parameter_names`; and then of `beta`, or of the mean's rows in
+            `index`, if either is given, one response after another. It has a row per value if
+            there are several, and is NaN where the value is −inf.
         """
-        if beta is None and (both := self._native.value_and_gradient(theta)) is not None:
-            return both
-        return self._evaluate(theta, beta, gradient=True)
+        own, both = self._density, None
+        if beta is None and mean is None:
+            both = own.profiled.value_and_gradient(theta)
+        elif beta is None:
+            both = own.at_mean.value_and_gradient(theta, mean)
+        elif mean is None and own.at_beta:
+            both = own.at_beta.value_and_gradient(theta, beta)
+        return both or own.evaluate(theta, beta, mean, True)
 
-    def _evaluate(self, theta: Any, beta: Any, gradient: bool) -> tuple[Any, Any]:
-        problem, gamma = self._problem, None
-        points, single = read_theta(problem, theta)
-        if beta is not None:
-            gamma, single_beta = read_beta(problem, beta)
-            if not (single or single_beta or len(points) == len(gamma)):
-                raise ModelError(f"theta has {len(points)} rows, but beta has {len(gamma)}.")
-            rows, single = len(gamma if single else points), single and single_beta
-            points, gamma = (np.broadcast_to(x, (rows, *x.shape[1:])) for x in (points, gamma))
-        wanted = ("gradient", "coefficient_gradient") * gradient
-        found = problem.likelihood.evaluate(self._native, points, wanted, coefficients=gamma)
-        slopes = found.get("gradient", points)
-        if "coefficient_gradient" in found:
-            in_beta = found["coefficient_gradient"].transpose(0, 2, 1) @ problem.basis.triangle
-            slopes = np.hstack([slopes, in_beta.reshape(len(points), -1)])
-        return (float(found["llf"][0]), slopes[0]) if single else (found["llf"], slopes)
-
-    def loglik_by_subject(self, theta: Any, beta: Any = None) -> pd.Series:
+    def loglik_by_subject(self, theta: Any, beta: Any = None, mean: Any = None) -> pd.Series:
         """Evaluate each subject's share of the log-likelihood, as for leave-one-out criteria.
+
+        This needs ``method="ml"``.
 
         Parameters
         ----------
-        theta : dict or array
-            One set of covariance parameters.
-        beta : dict or array, optional
-            The mean's coefficients; by default, their best values. This needs ``method="ml"``.
+        theta, beta, mean : dict, array or table
+            As for `loglik`.
 
         Returns
         -------
-        pandas.Series
-            By subject; or by cluster, if clusters have random effects. It sums to `loglik`.
+        pandas.Series or pandas.DataFrame
+            By subject; or by cluster, if clusters have random effects. It sums to `loglik`. For m
+            values it is a table with a row for each, which is −inf outside the parameter space.
         """
-        problem = self._problem
-        points, single = read_theta(problem, theta)
-        gamma = None if beta is None else read_beta(problem, beta)[0]
-        if not single or (gamma is not None and len(gamma) > 1):
-            raise ModelError("loglik_by_subject takes one theta and one beta.")
-        if not np.isfinite(self.loglik(theta)):
-            raise ModelError("theta is outside the parameter space.")
-        return unit_logliks(problem, stored_theta(problem, points)[0], gamma)
+        return model_logliks(self._density, theta, beta, mean)
 
     def unconstrained(self) -> Unconstrained:
         """Return the likelihood as a function of any real vector, for samplers and optimisers.
@@ -239,15 +233,12 @@ class Model:
         return Unconstrained(self._problem)
 
     @cached_property
-    def _native(self) -> Any:
+    def _density(self) -> Density:
         self._require_likelihood()
-        return reported_objective(self._problem)
+        return Density(self._problem)
 
     def _require_likelihood(self) -> None:
         require_linear(self._problem.options.structure, "A likelihood at other parameters")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_native"}
 
     def fit(self, optimizer: str | None = None, start: Mapping[str, float] | None = None) -> Fit:
         """Maximise the likelihood.
@@ -271,3 +262,10 @@ class Model:
         lost = f"; {dropped:,} dropped for missing values" * bool(dropped)
         text = f"<Model of {self._problem}: {self._problem.n_rows:,} rows{lost}>"
         return f"{text}\n{self._problem.unattended_note()}".strip()
+
+
+def density_of(model: Model, mean: Any) -> Density:
+    """Return a model's evaluators for a sampler's library, having refused now what they would."""
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a longcov.Model, not a {type(model).__name__}.")
+    return model._density if mean is None else model._density.with_mean()

@@ -48,6 +48,17 @@ def plain_index(values: Any) -> pd.Index:
     return pd.Index(values, dtype=values.dtype, copy=False)
 
 
+def plain_series(values: Floats, index: pd.Index) -> pd.Series:
+    """Return a Series of exactly this array and index, which have one length."""
+    try:  # The public constructor takes three times as long.
+        manager = pd.core.internals.SingleBlockManager.from_array(values, index)
+        series = pd.Series._from_mgr(manager, manager.axes)
+    except (AttributeError, TypeError):
+        return pd.Series(values, index, copy=False)
+    object.__setattr__(series, "_name", None)
+    return series
+
+
 def text_index(labels: Sequence[str]) -> pd.Index:
     """Return the index that pandas would make of these texts."""
     return plain_index(_text_array(labels))

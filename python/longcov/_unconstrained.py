@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import sys
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._core import core
+from longcov._covariance.domains import Logarithm
+from longcov._covariance.tracing import Traced
 from longcov._errors import ModelError
 from longcov._estimation import starts
 from longcov._estimation.objective import Objective
 from longcov._estimation.parameterisation import Parameterisation
-from longcov._inference.theta import as_given
 from longcov._likelihood.arguments import read_theta, stored_theta
 from longcov._likelihood.problem import Problem
+from longcov._likelihood.recording import compile_formula
+from longcov._tables import plain_series, text_index
 from longcov._types import Floats
 
 
@@ -45,7 +50,7 @@ class Unconstrained:
         self._problem, self._map = problem, Parameterisation(problem, one_to_one=True)
         limits = np.full(len(problem.free), sys.float_info.max)
         self._native = problem.likelihood.objective(self._map.program, -limits, limits)
-        self.parameter_names = problem.free_names
+        self.parameter_names, self._names = problem.free_names, text_index(problem.free_names)
 
         objective = Objective(problem)
         points = starts.suggested_start(objective, None) or starts.default_starts(objective, True)
@@ -67,10 +72,21 @@ class Unconstrained:
 
     def theta(self, z: Any) -> pd.Series | pd.DataFrame:
         """Return θ by name, as `Model.loglik` takes it: a Series, or a table of m rows."""
-        points, single = self._read(z)
-        values = as_given(self._problem, self._map.values(points))[:, self._problem.free]
-        names = self.parameter_names
-        return pd.Series(values[0], names) if single else pd.DataFrame(values, columns=names)
+        values, names = self.values(z), self._names.view()
+        return (
+            plain_series(values, names) if values.ndim == 1 else pd.DataFrame(values, None, names)
+        )
+
+    def values(self, z: Any) -> Floats:
+        """Return θ as a plain array, in the order of `parameter_names`. Labels cost far more."""
+        return self._on_chart(self._chart.values, z)
+
+    def theta_and_grad(self, z: Any) -> tuple[Floats, Floats]:
+        """Return θ as a plain array, and its derivatives: entry (i, j) is ∂θ_i / ∂z_j.
+
+        A prior whose gradient in θ is g has the gradient ``g @ derivatives`` in z.
+        """
+        return self._on_chart(self._chart.values_and_gradient, z)
 
     def point(self, theta: Any) -> Floats:
         """Return the z of θ, which is given as to `Model.loglik`."""
@@ -85,15 +101,42 @@ class Unconstrained:
 
     def log_jacobian(self, z: Any) -> Any:
         """Return ln |∂θ / ∂z|. Add it to the log-density of θ to get that of z."""
-        points, single = self._read(z)
-        covariance, free = self._problem.covariance, self._problem.free
-        stored = self._map.values(points)
-        with np.errstate(all="ignore"):
-            total = np.linalg.slogdet(self._map.tangents(points)[:, free])[1]
-            for domain, at in covariance.domains.items():
-                total += domain.log_report_slope(stored[:, np.intersect1d(at, free)]).sum(axis=1)
-        total += sum(np.linalg.slogdet(matrix)[1] for _, matrix, _ in covariance.bases)
-        return float(total[0]) if single else total
+        return self._on_chart(self._chart.log_jacobian, z)
+
+    def log_jacobian_and_grad(self, z: Any) -> tuple[Any, Floats]:
+        """Return `log_jacobian`, and its gradient in z."""
+        return self._on_chart(self._chart.log_jacobian_and_gradient, z)
+
+    @cached_property
+    def _chart(self) -> Any:
+        """The core's map from z to θ, with its derivatives."""
+        covariance, free, own = self._problem.covariance, self._problem.free, self._map
+
+        def reported(z: Traced) -> Traced:
+            stored = own.traced(np.append(z, 1.0))
+            rebased = list(stored)
+            for at, matrix, _ in covariance.bases:
+                rebased[at] = matrix @ stored[at]
+            values = [covariance.parameters[j].domain.report(rebased[j]) for j in free]
+            return np.stack(values) if values else z
+
+        def volume(z: Traced) -> Traced:
+            # The step from stored to reported values is taken in logarithms, lest it underflow.
+            stored = own.traced(np.append(z, 1.0))
+            rest = sum(np.linalg.slogdet(matrix)[1] for _, matrix, _ in covariance.bases)
+            for j in free:
+                if isinstance(domain := covariance.parameters[j].domain, Logarithm):
+                    rest = rest + domain.log_report_slope(stored[j])
+            return np.append(stored[free], rest)
+
+        return core.Chart(*(compile_formula(each, len(free)) for each in (reported, volume)))
+
+    def _on_chart(self, function: Any, z: Any) -> Any:
+        try:
+            return function(z)
+        except (TypeError, ValueError):
+            self._read(z)  # It says what is wrong.
+            raise
 
     def _evaluate(self, z: Any, *wanted: str) -> Any:
         points, single = self._read(z)

@@ -19,6 +19,7 @@ from longcov._core import core
 RNG = np.random.default_rng(0)
 SD, RHO = RNG.uniform(1, 2, (2, 4)), RNG.uniform(-0.9, 0.9, (2, 3))
 CLASSES = [core.Tape, core.Program, core.Columns, core.Arrangement, core.Likelihood, core.Objective]
+CLASSES += [core.AtCoefficients, core.Density, core.Chart]
 METHODS = [
     (owner, name)
     for owner in [core, core.Layout, *CLASSES]
@@ -68,6 +69,22 @@ def with_texts():
     fit(table.astype({"x": object}), cov)
 
 
+def for_samplers():
+    """Each kind of engine at any mean, and a change of variables."""
+    effects = {"random": "1", "weights": "w", "cluster": "centre", "cluster_random": "1"}
+    for cov, options in ((lc.AR1(), {}), (lc.CAR1(), effects), (lc.Toeplitz(), {})):
+        table, theta = drawn(cov, subjects=24, **options)
+        model = lc.Model("y ~ t", table, subject="id", time="t", cov=cov, method="ml", **options)
+        mean = table.x.to_numpy(copy=True)
+        for function in (model.loglik_and_grad, model.loglik):
+            function(theta, [0, 1])
+            function(theta, mean=mean)
+            function(theta, mean=[mean, mean])
+    free = model.unconstrained()
+    for name in ("values", "theta_and_grad", "log_jacobian", "log_jacobian_and_grad"):
+        getattr(free, name)(free.start)
+
+
 def on_dask(cov, irregular):
     import dask.dataframe
 
@@ -84,6 +101,7 @@ ANALYSES = {
     "dense": analysis(lc.Toeplitz()),
     "clusters": analysis(lc.CAR1(), cluster="centre", cluster_random="1"),
     "rows": by_row,
+    "samplers": for_samplers,
     "texts": with_texts,
     "moments": lambda: on_dask(lc.AR1(), False),
     "partitions": lambda: on_dask(lc.CAR1(), True),
@@ -145,7 +163,8 @@ def test_every_binding_is_covered():
     assert {name for _, name in METHODS} <= reached
 
 
-@pytest.mark.parametrize("name", ANALYSES)
+# A density hands a mean in any other layout back to Python.
+@pytest.mark.parametrize("name", [name for name in ANALYSES if name != "samplers"])
 def test_any_layout_of_an_array_gives_the_same_numbers(name):
     calls = recorded(name)
     expected = replay(calls)

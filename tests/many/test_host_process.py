@@ -74,12 +74,12 @@ def test_python_threads_share_a_model_and_a_fit(large):
 
 def test_a_long_batch_returns_to_python_often(large, monkeypatch):
     """Python hears Ctrl-C between calls to the core, so no call may be long."""
-    native, sizes = large._native, []
+    native, sizes = large._density.profiled, []
     counted = SimpleNamespace(
         value=native.value,
         evaluate=lambda points, *more: sizes.append(len(points)) or native.evaluate(points, *more),
     )
-    monkeypatch.setattr(large, "_native", counted)
+    monkeypatch.setattr(large._density, "profiled", counted)
     large.loglik(np.tile([1.0, 0.5], (1500, 1)))
     assert sum(sizes) == 1500 and max(sizes) * large._problem.n_rows < 2e7
 

@@ -81,7 +81,7 @@ class Parameterisation:
         """The core's program, from the coordinates and then the scale to the stored values."""
         size, forwards = len(self.free), [each.forward for _, each in self.transforms]
         if size < len(self.held) or not all(each.is_portable for _, each in self.transforms):
-            return compile_formula(partial(self._stored, self._typical, forwards), size + 1)
+            return compile_formula(self.traced, size + 1)
         # The data enter only as constants, so the recording depends on the structure alone.
         partials: list[Any] = forwards
         key: Any = (self.domains, self._multiplied.tobytes(), self._shifted.tobytes())
@@ -106,6 +106,10 @@ class Parameterisation:
             if len(_TEMPLATES) < _MOST_TEMPLATES and size <= _MOST_IN_TEMPLATE:
                 _TEMPLATES[key] = template
         return template(constants)
+
+    def traced(self, inputs: Traced) -> Traced:
+        """The formula of `program`."""
+        return self._stored(self._typical, [each.forward for _, each in self.transforms], inputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "program"}

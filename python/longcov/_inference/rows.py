@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.panel import Panel
+from longcov._data.row_values import real_numbers
 from longcov._data.table import require_finite
 from longcov._errors import DataError, ModelError, check_choice, option
 from longcov._estimation.estimate import Estimate
 from longcov._likelihood.factor import Factor
-from longcov._likelihood.problem import Problem
 from longcov._types import Floats
 
 
@@ -44,13 +44,7 @@ def applied(
             f"b must have the labels of the {panel.n_rows:,} rows that the fit used.",
             "Select them with b.loc[fit.resid.index], or pass an array in that order.",
         )
-    given = b.to_numpy(na_value=np.nan) if is_labelled and b.isna().any(axis=None) else b
-    try:
-        if np.iscomplexobj(given) or np.asarray(given).dtype.kind in "mM":
-            raise TypeError("they are not real")
-        values: Floats = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"b must hold numbers: {error}.") from None
+    values = real_numbers(b, "b")
     if values.ndim not in (1, 2) or len(values) != panel.n_rows:
         raise DataError(
             f"b must have a row for each of the {panel.n_rows:,} rows that the fit used, as resid "
@@ -65,28 +59,6 @@ def applied(
     return (
         pd.Series(found[:, 0], b.index, name=b.name) if is_labelled else found.reshape(values.shape)
     )
-
-
-def unit_logliks(problem: Problem, stored: Floats, gamma: Floats | None) -> pd.Series:
-    """Tabulate each independent unit's log-density; `gamma` is as `read_beta` returns it."""
-    if problem.options.method != "ml":
-        raise ModelError(
-            "REML's likelihood is not a sum over subjects.", "Use " + option("method", "ml") + "."
-        )
-    panel, rank = problem.all_rows("Each subject's likelihood"), problem.basis.rank
-    gamma = problem.likelihood.at(stored[None], "mean")["mean"] if gamma is None else gamma
-    q, e = np.hsplit(problem.basis.columns(panel.x, panel.y), [rank])
-    white, variances = problem.factor(stored).whiten(e - q @ gamma[0])
-    root = np.linalg.cholesky(problem.covariance.response_matrix(stored))
-    squares = (np.linalg.solve(root, white.T) ** 2).sum(axis=0)
-    by_row = (
-        -(squares + len(root) * np.log(2 * np.pi * variances)) / 2 - np.log(np.diag(root)).sum()
-    )
-    if panel.clusters is None or "cluster_random" not in panel.sites:
-        table = pd.Series(np.add.reduceat(by_row, panel.starts[:-1]), panel.subject_labels)
-        return in_label_order(panel, table)
-    by_cluster = np.bincount(panel.unit_of_subject[panel.subject_of_row], by_row)
-    return pd.Series(by_cluster, panel.clusters.rename(panel.roles.cluster))
 
 
 def in_label_order(panel: Panel, table: Any) -> Any:
