@@ -11,6 +11,7 @@ import pandas as pd
 from longcov._errors import ModelError, warn
 from longcov._inference import rows
 from longcov._inference.prediction import predict
+from longcov._inference.units import new_logliks
 from longcov._likelihood.factor import Factor
 from longcov._links import IDENTITY
 from longcov._many.influence import influence
@@ -151,6 +152,82 @@ class RowResults(Estimates):
             return self.fittedvalues
         sampling = None if interval is None else self._sampling(ddf, vcov)
         return predict(self._estimate, new, history, interval, level, sampling)
+
+    def loglik(self, new: Any) -> pd.Series:
+        """Evaluate the log-density of new subjects, as for cross-validation by subject.
+
+        It is the normal density at the fit's β and θ, also if those are REML's. Nothing is learnt
+        from `new`: its knots, levels, visits and origins are the fit's.
+
+        Parameters
+        ----------
+        new : table
+            With every column that the model reads. A subject may have a single row. Rows with a
+            missing value are left out, as in a fit.
+
+        Returns
+        -------
+        pandas.Series
+            By subject; or by cluster, if clusters have random effects. Each is taken as new, even
+            if the fit has one of the same label.
+        """
+        return new_logliks(self._estimate, new)
+
+    def scan(
+        self,
+        candidates: Any,
+        terms: Any = "1",
+        *,
+        subjects: Any = None,
+        by: str = "subject",
+        joint: bool = False,
+        level: float = 0.95,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """Test each of many candidates, by adding it to the mean with the covariance held.
+
+        Parameters
+        ----------
+        candidates : table or array
+            A column of numbers for each candidate, and a row for each subject. A table has the
+            subjects as its index, or in the subject's column. An array may be of any numeric type,
+            memory-mapped or Dask's, and is read a block of columns at a time. A value that is NaN
+            or masked is filled with its candidate's mean over the subjects or rows used.
+        terms : str, table or array, default "1"
+            What each candidate multiplies: ``"1 + t"`` gives it a level and a slope, and
+            ``"0 + t"`` a slope alone. A formula may name the columns that the fit read. A table or
+            an array has the rows of `resid`.
+        subjects : list, optional
+            The subject of each of the array's rows. Those that the fit lacks are passed over.
+        by : {"subject", "row"}, default "subject"
+            With "row", the candidates have the rows of `resid`, and may change over time.
+        joint : bool, default False
+            Whether to test all of a candidate's terms at once.
+        level : float, default 0.95
+            The confidence level.
+        threads : int, optional
+            By default, the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `coef_table`, by candidate and term; or if `joint`, those of `anova`, by
+            candidate. The errors are the model's, and the df are infinite. A last column,
+            ``missing``, counts the values filled. A candidate is NaN if it is constant, or if any
+            of its columns is aliased.
+
+        Examples
+        --------
+        >>> import numpy as np, longcov as lc
+        >>> table = lc.datasets.load("orthodont")
+        >>> fit = lc.fit("distance ~ age", table, subject="Subject", time="age", cov=lc.CAR1())
+        >>> genes = np.random.default_rng(0).binomial(2, 0.3, (27, 1000))
+        >>> fit.scan(genes, "1 + age", subjects=table["Subject"].unique()).shape
+        (2000, 8)
+        """
+        from longcov._inference.scan import scan  # Most programs need no sparse matrices.
+
+        return scan(self._estimate, candidates, terms, subjects, by, bool(joint), level, threads)
 
     def influence(
         self,
