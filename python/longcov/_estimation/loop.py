@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from longcov._data.basis import Basis
 from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.objective import Objective
+from longcov._estimation.optimum import SAME
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.problem import Problem
@@ -21,6 +23,8 @@ from longcov._types import Floats
 Solver: TypeAlias = Callable[[Problem, Floats | None], Estimate]
 
 _MOST_ROUNDS, _MOST_FAILURES = 200, 10
+# What a round counts for. A likelihood without a bound is slow to search, and seldom recovers.
+_FAILURES = {"converged": 0, "not converged": 1, "unbounded": 4}
 # Changes in the fitted values, as a share of their size: at the end, and where it comes in sight.
 _SETTLED, _NEAR = 1e-8, 1e-7
 
@@ -29,13 +33,39 @@ def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
     """Return the estimate of the linear problem that was made at that estimate itself."""
     if problem.model.failure:
         return concluded(_unfitted(problem))
+    estimate, is_settled = _rounds(solve, _moved, problem, near)
+    is_ml = problem.options.method == "ml" and problem.model.has("likelihood")
+    if is_ml and estimate.converged and not is_settled:
+        # Far from linear, θ may suit a step that the mean cannot take, and so swing for ever.
+        # By turns, with the mean held while θ moves, the way is slower but always uphill.
+        held = partial(_with_mean_held, solve)
+        again, has_settled = _rounds(held, partial(_with_mean_held, _moved), problem, near)
+        is_joint = problem.panel.sites.mean is None
+        if has_settled and not (is_joint and held(estimate.problem, None).llf > again.llf + SAME):
+            estimate, is_settled = again, True
+    model = estimate.model
+    message = next(filter(None, (each.fault(model) for each in model.parts)), "")
+    if message or (estimate.converged and not is_settled):
+        message = message or model.parts[0].unsettled(model)
+        record = replace(estimate.optimization, status="not converged", message=message)
+        estimate = replace(estimate, optimization=record)
+    return concluded(estimate)
+
+
+def _rounds(
+    solve: Solver,
+    follow: Callable[[Problem, Estimate], Estimate],
+    problem: Problem,
+    near: Floats | None,
+) -> tuple[Estimate, bool]:
+    """Go round until the fitted values stay; return the last estimate, and whether they did."""
     share, last, iterations, failures, is_whole = 1.0, None, 0, 0, True
     estimate = solve(problem, near)
     for left in reversed(range(_MOST_ROUNDS)):
         iterations += estimate.optimization.iterations
-        failures += not estimate.converged
+        failures += _FAILURES[estimate.optimization.status]
         if not np.isfinite(estimate.llf):
-            return concluded(estimate if is_whole else solve(problem, None))
+            return estimate if is_whole else solve(problem, None), False
         model, goal = estimate.model, _goal(estimate)
         step = goal.predictor(model.working) - model.predictor
         change = np.abs(step).max() / model.size
@@ -50,13 +80,18 @@ def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
         problem, share = estimate.problem.at(stepped[0]), stepped[1]
         # On the way, a search from an interior maximum needs no curvature and no other start.
         is_whole = change < _NEAR or not estimate.is_interior or left % 20 == 1
-        estimate = solve(problem, estimate.stored) if is_whole else _moved(estimate, problem)
+        estimate = solve(problem, estimate.stored) if is_whole else follow(problem, estimate)
     record = replace(estimate.optimization, iterations=iterations)
-    message = next(filter(None, (each.fault(model) for each in model.parts)), "")
-    if message or (estimate.converged and not change < 100 * _SETTLED):
-        message = message or "The fitted values did not settle from one round to the next."
-        record = replace(record, status="not converged", message=message)
-    return concluded(replace(estimate, optimization=record))
+    return replace(estimate, optimization=record), bool(change < 100 * _SETTLED)
+
+
+def _with_mean_held(solve: Callable[..., Estimate], problem: Problem, start: Any) -> Estimate:
+    """Estimate the covariance from the residuals at the model's point, as if that were known."""
+    panel, none = problem.panel, np.empty((0, 0))
+    residuals = panel.y - panel.x @ problem.model.at.beta[:, None]
+    no_mean = Basis(np.empty(0, dtype=bool), none, none, np.empty((0, 1)))
+    own = problem.refilled(replace(panel, x=panel.x[:, :0], y=residuals), no_mean)
+    return replace(solve(own, start), problem=problem)
 
 
 def concluded(estimate: Estimate) -> Estimate:
@@ -92,7 +127,7 @@ def _goal(estimate: Estimate) -> Point:
     return Point(estimate.beta[:, 0], estimate.factor.by_row(estimate.effects)[:, 0])
 
 
-def _moved(estimate: Estimate, problem: Problem) -> Estimate:
+def _moved(problem: Problem, estimate: Estimate) -> Estimate:
     """Follow a maximum to a problem near its own. Only its values are brought up to date."""
     objective = Objective(problem, estimate.parameterisation)
     at, steps = objective.quasi_newton(estimate.point, estimate.scale)

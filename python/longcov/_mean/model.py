@@ -98,6 +98,14 @@ class Part:
         """Say why the point at which the loop ended is no estimate, if it can tell."""
         return ""
 
+    def unsettled(self, model: MeanModel) -> str:
+        """Say that the loop did not end. The first part is asked."""
+        return "The fitted values did not settle from one round to the next."
+
+    def resumed(self, beta: Floats) -> Part:
+        """Return it for rows that are much like those which gave these coefficients."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class MeanModel:
