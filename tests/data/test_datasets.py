@@ -33,6 +33,12 @@ def test_shipped_tables_match_their_sources(name):
     pd.testing.assert_frame_equal(lc.datasets.load(name).astype(source.dtypes), source)
 
 
+def test_the_plants_are_called_synthetic():
+    table = lc.datasets.load("plants_synthetic")
+    assert table["plant"].nunique() == 30
+    assert table.attrs["source"].startswith("Synthetic")
+
+
 def test_rotavirus_visits_are_ordered():
     visit = lc.datasets.load("rotavirus")["visit"]
     assert (visit.min(), visit.max(), visit.hasnans) == ("wk1", "m5", False)

@@ -16,6 +16,7 @@ _SOURCES = {
         "T. Zullo, in Timm (1980), as printed in Rao (1996), Table 4.3, with one cell corrected"
     ),
     "orthodont": "Potthoff and Roy (1964)",
+    "plants_synthetic": "Synthetic, drawn for longcov",
     "race_synthetic": (
         "Synthetic, with the means and covariances of Zimmerman, Núñez-Antón and El Barmi (1998), "
         "Table 2"
@@ -44,6 +45,9 @@ def load(name: str) -> _pd.DataFrame:
             (1980), as printed in Rao (1996), Table 4.3, with one cell corrected.
         ``"orthodont"``
             A skull distance of 27 children at four ages. From Potthoff and Roy (1964).
+        ``"plants_synthetic"``
+            Synthetic heights of 30 plants of two varieties, each measured on eight to ten days.
+            They follow logistic curves, with errors that are correlated and grow with time.
         ``"race_synthetic"``
             Synthetic times of 76 runners over the ten sections of a 100-km race. No row is a
             real runner's, but the sample means, variances and correlations are those in
