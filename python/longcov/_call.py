@@ -20,8 +20,10 @@ from longcov._errors import ModelError, check_choice, option, warn
 from longcov._estimation.moments import require_moments
 from longcov._inference.sampling import check_sampling, with_sampling
 from longcov._likelihood.problem import Options
+from longcov._mean.curve import NonlinearMean, curve_of
 from longcov._mean.families import Linear
 from longcov._mean.spelling import as_family
+from longcov._types import Floats
 
 METHODS = ("reml", "ml", "gee")
 
@@ -73,6 +75,21 @@ def likelihood_of(method: Any, optimizer: Any = "auto") -> str:
     return name.replace("gee", "ml")
 
 
+def with_curve(options: Options, formula: str, reached: Floats | None = None) -> Options:
+    """If the formula is a curve, add that, and give it its share of the starting values."""
+    if not (parameters := read_formula(formula).parameters):
+        return options
+    if held := [name for name in options.fixed if name.partition("[")[0] in parameters]:
+        raise ModelError(
+            option("fixed")
+            + f" holds the covariance's parameters, and {held[0]!r} is the curve's.",
+            "Write its value in the formula, in place of its name.",
+        )
+    own = {k: v for k, v in options.start.items() if k.partition("[")[0] in parameters}
+    start = {name: value for name, value in options.start.items() if name not in own}
+    return replace(options, start=start, parts=(NonlinearMean(own, reached),))
+
+
 def with_family(
     options: Options, roles: Roles, method: str, family: Any, link: Any, ddf: Any, vcov: Any
 ) -> Options:
@@ -81,6 +98,11 @@ def with_family(
     if family is None and link is None and not is_gee:
         return with_sampling(options, ddf, vcov)
     own = as_family(family, link, options.fixed.get("k"))
+    if curve_of(options.parts) and not isinstance(own, Linear):
+        raise ModelError(
+            "A curve takes a normal response, and no " + option("family") + " or link.",
+            "For a variance that follows the mean, use PowerVariance(of=FITTED).",
+        )
     if is_gee:
         require_moments(options, roles)
         options = replace(options, method="gee")

@@ -6,8 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from longcov._call import likelihood_of, settled, with_family
+from longcov._call import likelihood_of, settled, with_curve, with_family
 from longcov._covariance.structure import Structure
+from longcov._data.formula.curves.reading import with_parameters
 from longcov._data.roles import Diagonal, TimeColumns
 from longcov._estimation.fallback import first_that_converges, listed_options
 from longcov._estimation.search import check_optimizer
@@ -37,6 +38,7 @@ def fit(
     vcov: str | None = None,
     family: str | None = None,
     link: str | None = None,
+    parameters: Mapping[str, str] | None = None,
 ) -> Fit:
     """Fit a model whose errors are correlated within a subject.
 
@@ -77,7 +79,8 @@ def fit(
         Random effects per cluster.
     fixed, start : dict, optional
         Covariance parameters to hold, or to start from. A name without its labels, such as
-        ``"rho"``, stands for all of ``rho[...]``.
+        ``"rho"``, stands for all of ``rho[...]``. `start` also takes a curve's parameters, whose
+        bare name is their intercept's.
     optimizer : str, default "auto"
         "auto", "scoring" (Fisher's, for structures by visit), or SciPy's "nelder-mead",
         "l-bfgs-b", "bfgs", "slsqp" or "powell". Newton's method finishes each.
@@ -92,6 +95,10 @@ def fit(
         as `weights`, or ``cbind(events, others)``. ``sigma2`` is the dispersion.
     link : {"logit", "probit", "cloglog", "log", "identity"}, optional
         By default the logit for the binomial, the identity for the normal, and else the log.
+    parameters : dict, optional
+        Makes the right side of the formula a curve: arithmetic of columns and these parameters.
+        Each has its own linear formula, as in ``{"top": "variety", "rate": "1"}``. A self-starting
+        curve, such as ``SSlogis(day, Asym, xmid, scal)``, needs only those that are not ``"1"``.
 
     Returns
     -------
@@ -117,8 +124,9 @@ def fit(
     0.948
     """
     roles = subject, time, group, weights, random, cluster, cluster_random
-    formula, cov, named = settled(formula, [data], cov, *roles)
+    formula, cov, named = settled(with_parameters(formula, parameters), [data], cov, *roles)
     plan = listed_options(cov, likelihood_of(method, optimizer), fixed, start, threads)
+    plan = [with_curve(each, formula) for each in plan]
     plan = [with_family(each, named, method, family, link, ddf, vcov) for each in plan]
     optimizer = check_optimizer(optimizer)
     estimate = first_that_converges(plan, partial(posed, formula, data, named), optimizer)

@@ -54,7 +54,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         if document["version"] == 1:
             model, cautions = from_version_1(model)
         functions = _functions(model["functions"]) if trusted else None
-        problem = decode_model(model, table, functions, len(document["estimate"]["coefficients"]))
+        problem = decode_model(model, table, functions, document["estimate"])
         fit = Fit(decode_estimate(document["estimate"], problem))
     except (DataError, ModelError) as error:
         raise DataError(opening + error.cause, error.remedy) from error

@@ -11,12 +11,13 @@ from scipy import special
 
 from longcov._choice.nesting import nest
 from longcov._choice.pairing import (
+    at_null,
     comparable_llf,
     estimate_of,
     matching_rows,
-    mean_is_within,
     require_converged,
 )
+from longcov._data.formula.parse import in_full
 from longcov._errors import ModelError, warn
 from longcov._estimation.estimate import Estimate
 from longcov._inference.sampling import Samplings
@@ -96,7 +97,7 @@ def _ranked(table: pd.DataFrame, estimates: list[Estimate], *criteria: str) -> p
 
 
 def _labels(estimates: list[Estimate]) -> list[str]:
-    formulas = [each.problem.panel.formula for each in estimates]
+    formulas = [in_full(each.problem.panel.formula or "arrays") for each in estimates]
     labels = [describe_covariance(each.problem) for each in estimates]
     if len({each.model.link for each in estimates}) > 1:
         labels = [f"{x}, {y.model.link.name} link" for x, y in zip(labels, estimates, strict=True)]
@@ -145,9 +146,9 @@ def lr_test(small: Fit, large: Fit) -> TestResult:
             "The second fit must have more parameters than the first: lr_test(small, large). "
             "Rank fits that are not nested with longcov.compare."
         )
-    if not mean_is_within(null.problem, full.problem, rows):
+    if (near := at_null(null, full.problem, rows)) is None:
         raise ModelError("The means are not nested. Rank such fits with longcov.compare.")
-    at_boundary = nest(null, full.problem, rows).at_boundary
+    at_boundary = nest(null, near, rows).at_boundary
     if statistic < -_NOISE - 1e-12 * abs(null.llf):
         raise ModelError(
             "The larger fit has the lower likelihood, so it is a local maximum. Refit it with "

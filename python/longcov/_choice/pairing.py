@@ -11,8 +11,11 @@ from longcov._data.panel import Panel
 from longcov._errors import ModelError, option
 from longcov._estimation.estimate import Estimate
 from longcov._likelihood.problem import Problem
+from longcov._mean.curve import curve_of
+from longcov._mean.curve_start import least_squares, without_aliased
+from longcov._mean.model import Point
 from longcov._results.fit import Fit
-from longcov._types import Ints
+from longcov._types import Floats, Ints
 
 _SAME_COLUMN = 1e-5
 
@@ -77,8 +80,35 @@ def mean_is_within(small: Problem, large: Problem, rows: Ints) -> bool:
         shift = small.panel.y[:, :1] - large.panel.y[rows, :1]
         size = np.abs(shift).max()
         inner = np.hstack([inner, shift / size]) if size > 1e-10 * small.panel.y.std() else inner
+    return _spans(outer, inner)
+
+
+def _spans(outer: Floats, inner: Floats) -> bool:
     left = inner - outer @ np.linalg.solve(outer.T @ outer, outer.T @ inner)
-    return bool((left**2).sum() < _SAME_COLUMN**2 * len(rows))
+    return bool((left**2).sum() < _SAME_COLUMN**2 * len(left))
+
+
+def at_null(null: Estimate, large: Problem, rows: Ints) -> Problem | None:
+    """Return `large` where it has the null fit's mean, if its own mean contains that one."""
+    if (curve := curve_of((model := large.model).parts)) is None:
+        return large if mean_is_within(null.problem, large, rows) else None
+    target, shared = np.empty((len(rows), 1)), np.empty(len(rows))
+    target[rows], shared[rows] = null.fitted, null.model.at.shared
+    x, start = model.rows.x, model.at.beta
+    beta, squares = least_squares(curve.design, x, target, start, lambda values: values, 1e-14)
+    if not squares < _SAME_COLUMN**2 * np.square(null.residuals).sum():
+        return None
+    large = large.at(model.moved(Point(without_aliased(x, curve.design, beta)[0], shared)))
+    # There a parameter may have no effect, as k has none in a + b t^k at b = 0.
+    least = np.linalg.norm(large.basis.triangle @ model.basis.inverse, -2)
+    if large.basis.rank < model.basis.rank or least < _SAME_COLUMN:
+        raise ModelError(
+            "At the smaller fit, the larger curve has a parameter that cannot be estimated, so the "
+            "test has no chi-square distribution.",
+            "Rank such fits with longcov.compare.",
+        )
+    inner = null.problem.panel.x @ null.problem.basis.inverse
+    return large if _spans(large.panel.x[rows] @ large.basis.inverse, inner) else None
 
 
 def comparable_llf(estimate: Estimate, first: Estimate) -> float:
@@ -88,8 +118,14 @@ def comparable_llf(estimate: Estimate, first: Estimate) -> float:
     rows = matching_rows(own, other)
     if own.options.method != other.options.method:
         raise ModelError("One fit is by ML and another by REML. Refit both by the same method.")
-    if own.options.method == "ml":
+    if own.options.method == "ml" or estimate is first:
         return estimate.llf
+    if curve_of(own.model.parts + other.model.parts):
+        raise ModelError(
+            "REML fits of curves cannot be compared: each likelihood is restricted by its own "
+            "curve's tangent.",
+            "Refit both by ML, with " + option("method", "ml") + ".",
+        )
     if own.basis.rank != other.basis.rank or not mean_is_within(own, other, rows):
         raise ModelError(
             "REML fits with different means cannot be compared.",

@@ -19,9 +19,9 @@ from scipy import special
 
 from longcov._choice.nesting import nest
 from longcov._choice.pairing import (
+    at_null,
     estimate_of,
     matching_rows,
-    mean_is_within,
     require_converged,
     require_likelihood,
 )
@@ -68,11 +68,11 @@ def score_test(small: Fit, large: Fit | Model) -> TestResult:
     )
     require_likelihood(full)
     rows = matching_rows(own, full)
-    if not mean_is_within(own, full, rows):
+    if (near := at_null(null, full, rows)) is None:
         raise ModelError(
             "The second model's mean must contain the first's: score_test(small, large)."
         )
-    stored = nest(null, full, rows).stored
+    full, stored = near, nest(null, near, rows).stored
     statistic, df = (
         _mean_part(null, full, rows),
         (full.basis.rank - own.basis.rank) * null.gamma.shape[1],

@@ -9,15 +9,17 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from longcov._data.basis import Basis, independent_columns
+from longcov._data.basis import Basis, independent_columns, orthogonalise
+from longcov._data.formula.curves.design import CurveDesign
+from longcov._data.formula.curves.tangent import TangentDesign
 from longcov._data.formula.design import Design
-from longcov._errors import ModelError, check_choice
+from longcov._errors import ModelError, check_choice, unknown
 from longcov._inference.population import Nest, Population
 from longcov._inference.reference_grid import ReferenceGrid
 from longcov._inference.wald import warn_not_estimable
@@ -47,12 +49,46 @@ def term_hypotheses(
     if population is None:  # Without a formula, each of the columns `names` is a term.
         each = zip(names, basis.inverse, basis.estimable(np.eye(len(names))), strict=True)
         found = {name: row[None][: int(sound)] for name, row, sound in each}
+    elif isinstance(population.design, TangentDesign):
+        found = _of_parameters(population, population.design.curve, basis, _TYPES[kind], at)
     else:
-        nests = [] if basis.kept.all() else population.factor_nests()
-        terms = Hypotheses(population.design, basis, nests, _slice(population, at))
-        found = terms.type_three() if _TYPES[kind] == 3 else terms.type_two()
-        found.pop("Intercept", None)
+        found = _of_terms(population, basis, _TYPES[kind], at)
     warn_not_estimable([name for name, rows in found.items() if not len(rows)])
+    return found
+
+
+def _of_terms(population: Population, basis: Basis, kind: int, at: Any) -> dict[str, Floats]:
+    nests = [] if basis.kept.all() else population.factor_nests()
+    terms = Hypotheses(population.design, basis, nests, _slice(population, at))
+    found = terms.type_three() if kind == 3 else terms.type_two()
+    found.pop("Intercept", None)
+    return found
+
+
+def _of_parameters(
+    population: Population, curve: CurveDesign, basis: Basis, kind: int, at: Any
+) -> dict[str, Floats]:
+    """Test each parameter's terms, as if that parameter were a linear mean."""
+    read = [name for each in curve.parts.values() for name in each.terms.columns]
+    if not read:
+        raise ModelError(
+            "No parameter of the curve has terms to test.", "coef_table tests each parameter."
+        )
+    if not isinstance(at, Mapping | None):
+        raise ModelError(f"at must be a dict of columns and their values, not {at!r}.")
+    for name in (at or {}).keys() - read:
+        raise ModelError(unknown("column of a parameter's formula", name, read))
+    found, rows = {}, len(population.subject)
+    for name, design in curve.parts.items():
+        values = {
+            text: each.values(population.table, rows) for text, each in design.factors.items()
+        }
+        own = orthogonalise(x := design.fill(values, rows), x[:, :0], [])
+        held = {k: v for k, v in (at or {}).items() if k in design.terms.columns}
+        columns = {k: population.columns[k] for k in design.terms.columns}
+        within = replace(population, design=design, columns=columns, _recipes={})
+        for term, contrasts in _of_terms(within, own, kind, held).items():
+            found[f"{name}[{term}]"] = contrasts @ own.triangle @ basis.inverse[curve.places[name]]
     return found
 
 

@@ -128,7 +128,7 @@ class ReferenceGrid(GridVariables):
                 if term in terms:
                     own[:, at] = filled[:, at]
             own[:, -1] = design.offset(
-                {t.factors[0]: values[t.factors[0]] for t in terms if t.is_offset}
+                {text: values[text] for t in terms if t.is_offset for text in t.factors}
             )
             return own
 

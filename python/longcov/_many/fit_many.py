@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._call import likelihood_of, settled, with_family
+from longcov._call import likelihood_of, settled, with_curve, with_family
 from longcov._covariance.structure import Structure
+from longcov._data.formula.curves.reading import with_parameters
 from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.formula.scope import caller_scope
 from longcov._data.formula.terms import Terms, bind_terms
@@ -55,6 +56,7 @@ def fit_many(
     executor: Executor | None = None,
     family: str | None = None,
     link: str | None = None,
+    parameters: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Fit many responses on one design, or many data sets, on all cores.
 
@@ -72,7 +74,7 @@ def fit_many(
         with a warning.
     subject, time, cov, method, group, weights, random, cluster, cluster_random
         As for `fit`.
-    fixed, start, optimizer, ddf, vcov, family, link
+    fixed, start, optimizer, ddf, vcov, family, link, parameters
         Likewise. A binomial ``cbind(events, others)`` is one response.
     threads : int, optional
         How many cores to use; by default, all. Results do not depend on it.
@@ -93,13 +95,13 @@ def fit_many(
     UserWarning
         If a fit that converged has a caution, which is then its message.
     """
-    tables = _data_sets(data, by)
+    formula, tables = with_parameters(formula, parameters), _data_sets(data, by)
     given = (subject, time, group, weights, random, cluster, cluster_random)
     formula, cov, roles = settled(
         formula, [data] if tables is None else [*tables.values()], cov, *given
     )
     options = Options.checked(cov, likelihood_of(method, optimizer), fixed, start, threads=1)
-    options = with_family(options, roles, method, family, link, ddf, vcov)
+    options = with_family(with_curve(options, formula), roles, method, family, link, ddf, vcov)
     sampling = check_sampling(options.ddf or "satterthwaite", options.vcov or "model")
     work = Work(options, check_optimizer(optimizer), Tabulator(*sampling))
     is_binomial = isinstance(family_of(options.parts), Binomial)

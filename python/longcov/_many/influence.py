@@ -24,6 +24,7 @@ from longcov._inference.rows import in_label_order
 from longcov._likelihood.histories import row_shares
 from longcov._links import IDENTITY
 from longcov._many.refits import Refit, Refitter
+from longcov._mean.curve import curve_of
 from longcov._mean.families import observed
 from longcov._types import Floats, Ints
 
@@ -43,6 +44,10 @@ def influence(
         raise ModelError("This fit has no clusters.", "Name them with " + option("cluster") + ".")
     if not estimate.converged or not estimate.problem.basis.rank:
         raise ModelError("Influence needs a fit that converged, with a mean to move.")
+    if curve_of(estimate.model.parts) and not refit:
+        raise ModelError(
+            "A curve's influence has no closed form.", "Pass " + option("refit", True) + "."
+        )
     deletion = _Deletion.of(estimate, by)
     if refit:
         table = pd.DataFrame(
@@ -154,6 +159,14 @@ class _Deletion:
         given = None if problem.likelihood.reml else gamma[..., None] - problem.basis.least_squares
         distance = 2 * (estimate.llf - problem.likelihood.at(stored, coefficients=given)["llf"])
         table = self._measures(d, left, np.linalg.slogdet(phi)[1])
+        if curve := curve_of(estimate.model.parts):  # Those two were along the curve's tangent.
+            for k, beta in enumerate(gamma @ problem.basis.inverse.T):
+                errors = problem.observed.y - curve.design.value(problem.observed.x, beta)[:, None]
+                table[k, -1] = np.square(errors[left_out[k]]).sum()
+                if problem.options.method == "ml":
+                    white, variances = problem.factor(stored[k]).whiten(errors)
+                    deviance = np.sum(white[:, 0] ** 2 + np.log(2 * np.pi * variances))
+                    distance[k] = 2 * estimate.llf + deviance
         cook = (moves @ precision * moves).sum(axis=1)
         cook[:] = np.nan if problem.options.method == "gee" else cook  # Its θ has no precision.
         table = np.column_stack([table, cook, distance])

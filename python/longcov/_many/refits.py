@@ -112,7 +112,12 @@ class Refitter:
         self.optimizer = optimizer
         problem = first.problem
         # The bound structure keeps what the data settled, such as LEAR's distances.
-        self.options = replace(problem.options, structure=problem.covariance.structure, threads=1)
+        self.options = replace(
+            problem.options,
+            structure=problem.covariance.structure,
+            threads=1,
+            parts=tuple(each.resumed(problem.model.at.beta) for each in problem.options.parts),
+        )
         is_kinked = any(problem.covariance.parameters[j].is_kinked for j in problem.free)
         #: Whether the core can take the refits.
         self.is_native = (

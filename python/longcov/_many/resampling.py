@@ -46,7 +46,7 @@ class Generators:
 
 def parametric_responses(estimate: Estimate, seeds: Sequence[int] | Ints) -> Floats:
     """Draw what `Estimate.draw` would for each seed, less any offset: (seeds, rows, responses)."""
-    problem, panel = estimate.problem, estimate.problem.panel
+    problem, panel = estimate.problem, estimate.problem.observed
     if problem.covariance.has_responses:
         drawn = np.array([estimate.draw(np.random.default_rng(seed)) for seed in seeds])
     else:

@@ -143,14 +143,16 @@ class Fit(Conventions):
             With ``formula``, ``cov``, ``method``, ``llf``, ``aic``, ``bic``, ``nobs``,
             ``n_subjects``, ``converged``, ``n_dropped``, ``params``, ``bse``, ``theta``,
             ``optimization`` and ``notes``. With a family, or by moments, it also has ``family``,
-            ``link`` and ``qic``.
+            ``link`` and ``qic``. A curve has its ``parameters``.
         """
         record: dict[str, Any] = {
-            "formula": self._problem.panel.formula,
+            "formula": (formula := self._problem.panel.formula),
             "cov": repr(self._problem.options.structure),
         }
         for name in ("method", "llf", "aic", "bic", "nobs", "n_subjects", "converged"):
             record[name] = getattr(self, name)
+        if parameters := getattr(formula, "parameters", None):
+            record |= {"formula": str(formula), "parameters": dict(parameters)}
         if family_of(self._problem.model.parts):
             record |= {"family": self.family, "link": self.link, "qic": self.qic}
         record["n_dropped"] = self._problem.counts.n_dropped

@@ -11,6 +11,7 @@ from longcov._covariance.effects import NAMES, Effects
 from longcov._covariance.parameters import Parameter
 from longcov._covariance.visits import exactly_fitted_visits, skipped_times
 from longcov._data.basis import Basis
+from longcov._data.formula.parse import in_full
 from longcov._data.panel import Panel
 from longcov._data.roles import Roles
 from longcov._data.table import NO_COLUMN
@@ -34,7 +35,7 @@ def describe_data(problem: Problem) -> dict[str, str]:
     """The facts at the head of a summary."""
     panel = problem.panel
     return {
-        "Formula": panel.formula or "(arrays)",
+        "Formula": in_full(panel.formula or "(arrays)"),
         "Covariance": describe_covariance(problem),
         "Data": describe_rows(problem.counts, panel.roles),
         **describe_times(panel.axis, problem.in_memory),
@@ -186,7 +187,7 @@ def _unusual_rows(problem: Problem) -> Iterator[str]:
         )
     if (
         problem.covariance.effects
-        and not problem.options.parts
+        and not family_of(problem.options.parts)
         and (weights := panel.weights) is not None
     ):
         by_subject = not np.diff(weights)[panel.follows[1:]].any()

@@ -9,19 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcov._call import likelihood_of, with_family
+from longcov._call import likelihood_of, with_curve, with_family
 from longcov._covariance.custom import UserFunction
 from longcov._covariance.spelling import as_structure
 from longcov._covariance.structure import Structure
 from longcov._covariance.value import Value
 from longcov._data.arrays import as_arrays
+from longcov._data.formula.curves.design import CurveDesign
 from longcov._data.formula.guards import as_array
+from longcov._data.formula.parse import CurveText, read_formula
 from longcov._data.formula.scope import Untrusted, plain_value
 from longcov._data.panel import Panel
 from longcov._data.prepare import prepare
 from longcov._data.roles import Diagonal, Roles
 from longcov._errors import ModelError, held_warnings
 from longcov._likelihood.problem import Options, Problem, pose
+from longcov._mean.curve import curve_of
 from longcov._mean.families import family_of
 from longcov._storage.labels import decode_label, encode_label
 from longcov._storage.version_1 import migrated
@@ -42,7 +45,11 @@ def encode_model(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
     if family := family_of(options.parts):
         model["family"] = {"name": family.name, "link": family.link.name}
         model["fixed"] = {**options.fixed, **family.fixed}
-    constants, functions = _outside_names(panel)
+    if curve := curve_of(options.parts):
+        parameters = read_formula(panel.source_formula).parameters
+        model["parameters"] = [{"name": k, "formula": v} for k, v in parameters.items()]
+        model["start"] = {**options.start, **curve.given}
+    constants, functions = _outside_names(problem.observed)
     model |= {"constants": constants, "functions": list(functions), "array_names": None}
     if panel.formula is None:
         model["array_names"] = {
@@ -77,7 +84,7 @@ def from_version_1(model: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 def least_version(model: dict[str, Any]) -> int:
     """Return the oldest version of the format in which the call means what it does now."""
-    if "family" in model:
+    if "family" in model or "parameters" in model:
         return 3
     try:
         return 1 if from_version_1(model)[0] == model else 2
@@ -86,9 +93,12 @@ def least_version(model: dict[str, Any]) -> int:
 
 
 def decode_model(
-    model: dict[str, Any], table: pd.DataFrame, functions: Mapping[str, Any] | None, columns: int
+    model: dict[str, Any],
+    table: pd.DataFrame,
+    functions: Mapping[str, Any] | None,
+    estimate: dict[str, Any],
 ) -> Problem:
-    """Pose the problem again, whose mean has so many `columns`.
+    """Pose the problem again, of which `estimate` was saved.
 
     Without the caller's `functions`, its formulas run no Python.
     """
@@ -105,8 +115,18 @@ def decode_model(
         options = Options.checked(
             _structure(model), likelihood_of(model["method"]), model["fixed"], model["start"]
         )
-        panel = prepare(model["formula"], table, _roles(model), scope)
-        if panel.x.shape[1] != columns:  # Before anything of that size squared is made.
+        parameters = {each["name"]: each["formula"] for each in model.get("parameters", ())}
+        formula = CurveText.of(model["formula"], parameters)
+        panel, columns = (
+            prepare(formula, table, _roles(model), scope),
+            len(estimate["coefficients"]),
+        )
+        if parameters:  # It needs no new start, which a later release might not find.
+            options = with_curve(
+                options, formula, estimate["linearised_at"]["coefficients"].reshape(columns)
+            )
+        # Before anything of that size squared is made.
+        if len(getattr(panel.design, "coefficient_names", panel.column_names)) != columns:
             raise ValueError("its coefficients are not those of its formula")
         if names := model["array_names"]:
             panel = _with_array_names(panel, names)
@@ -176,8 +196,11 @@ def _outside_names(panel: Panel) -> tuple[dict[str, Any], dict[str, Any]]:
     """Split what the formulas take from the caller into plain values and anything else."""
     recipes = (panel.responses, panel.design, *(each.design for each in panel.readings.values()))
     factors = [each for recipe in recipes if recipe for each in recipe.factors.values()]
+    expressions = [each.expression for each in factors]
+    if isinstance(panel.design, CurveDesign):
+        expressions += panel.design.program.differenced
     constants, functions = {}, {}
-    for name, value in (item for each in factors for item in each.expression.scope.items()):
+    for name, value in (item for each in expressions for item in each.scope.items()):
         if (plain := plain_value(value)) is not None:
             constants[name] = {"value": plain, "is_array": isinstance(value, np.ndarray)}
         elif not (name in ("np", "numpy") and value is np):

@@ -37,7 +37,7 @@ def save(fit: Estimate, results: dict[str, Any], path: str | os.PathLike[str]) -
     table, estimate = encode_table(columns, panel.source_index), encode_estimate(fit)
     try:
         again = decode_estimate(
-            estimate, decode_model(model, decode_table(table), functions, panel.x.shape[1])
+            estimate, decode_model(model, decode_table(table), functions, estimate)
         )
         _require_same_rows(again.problem.panel, panel)
     except ValueError as error:

@@ -56,7 +56,7 @@ _DOCUMENT = {
 
 # Entries that only some fits have.
 _OPTIONAL: dict[str, dict[str, Any]] = {
-    "model": {"family": {"name": str, "link": str}},
+    "model": {"family": {"name": str, "link": str}, "parameters": [{"name": str, "formula": str}]},
     "estimate": {
         "linearised_at": ({"coefficients": _ARRAY, "effects": _ARRAY}, _NONE),
         "constants": {str: _NUMBER},

@@ -1,6 +1,7 @@
 """Pictures of results. Each function takes ``ax=`` and returns it. They need matplotlib."""
 
 from longcov.plot._clock import nonstationarity
+from longcov.plot._curve import curve
 from longcov.plot._dependence import correlations, lag_correlations, variogram
 from longcov.plot._diagnostics import diagnostics
 from longcov.plot._forest import forest
@@ -16,6 +17,7 @@ from longcov.plot._tipping import tipping_point
 
 __all__ = [
     "correlations",
+    "curve",
     "diagnostics",
     "forest",
     "influence",

@@ -37,6 +37,7 @@ def profiles(
     """Draw each subject's measurements over time, with the sample and the fitted mean.
 
     Both means average the same rows at each visit, or in each interval of irregular times.
+    `curve` draws the fitted mean between the visits too.
 
     Parameters
     ----------
@@ -61,13 +62,10 @@ def profiles(
     view = View(fit, response, seed=seed)
     view.require_line("profiles")
     panel, times = view.panel, view.times(intervals=12)
-    by = _default_by(view) if by == "auto" and by not in panel.covariates else by
-    series, names = _series(view, by)
-    most = min(whole_number("subjects", subjects, 1), max(_MOST_ROWS // panel.sizes.max(), 1))
-    drawn = view.sample(panel.n_subjects, int(most), "subjects; the means use all")
+    by, series, names = series_of(view, by)
     ax = style.axes(ax)
     x = style.time_axis(ax, panel.axis, panel.time[:, 0])
-    _draw_subjects(ax, view, x, drawn, series if len(names) > 1 else None)
+    draw_subjects(ax, view, x, subjects, series if len(names) > 1 else None)
 
     fitted, model = view.fitted, view.estimate.model
     if model.link != IDENTITY and view.estimate.problem.covariance.effects:
@@ -92,18 +90,34 @@ def profiles(
     return ax
 
 
-def _draw_subjects(ax: Axes, view: View, x: Floats, drawn: Ints, series: Ints | None) -> None:
+def draw_subjects(
+    ax: Axes, view: View, x: Floats, subjects: int, series: Ints | None, joins: bool = True
+) -> None:
+    """Draw at most so many subjects' responses: as lines if `joins`, and else as points."""
+    panel = view.panel
+    most = min(whole_number("subjects", subjects, 1), max(_MOST_ROWS // panel.sizes.max(), 1))
+    drawn = view.sample(panel.n_subjects, int(most), "subjects; the means use all")
     alpha = float(np.clip(2.6 / np.sqrt(len(drawn)), 0.08, 0.4))
-    for first, end in zip(view.panel.starts[drawn], view.panel.starts[drawn + 1], strict=True):
-        colour = style.GREY if series is None else style.line(series[first])["color"]
-        shape = "-" if end - first > 1 else "."
-        ax.plot(x[first:end], view.y[first:end], shape, color=colour, lw=0.7, mew=0, alpha=alpha)
+    for first, end in zip(panel.starts[drawn], panel.starts[drawn + 1], strict=True):
+        rows, shape = np.arange(first, end), "-" if joins and end - first > 1 else "."
+        codes = np.zeros(len(rows), dtype=int) if series is None else series[rows]
+        # A line has one colour, but each point has that of its own series.
+        for k in codes[:1] if joins else np.unique(codes):
+            own = rows if joins else rows[codes == k]
+            colour = style.GREY if series is None else style.line(k)["color"]
+            ax.plot(x[own], view.y[own], shape, color=colour, lw=0.7, mew=0, alpha=alpha)
 
 
 def _class_means(codes: Ints, *columns: Floats) -> list[Floats]:
     """The means of each column, in the classes that have rows."""
     counts = np.bincount(codes)
     return [means_by(codes, values, len(counts))[counts > 0] for values in columns]
+
+
+def series_of(view: View, by: Hashable | None) -> tuple[Hashable | None, Ints, list[str]]:
+    """Resolve `by=`; also return each row's level of it, and the levels' names."""
+    by = _default_by(view) if by == "auto" and by not in view.panel.covariates else by
+    return by, *_series(view, by)
 
 
 def _default_by(view: View) -> Hashable | None:

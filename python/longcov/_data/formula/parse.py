@@ -161,6 +161,12 @@ def read_formula(text: object) -> Formula:
     return _read(text, getattr(text, "parameters", ()))
 
 
+def in_full(text: str) -> str:
+    """Return a formula, and after it those of its parameters that are not "1"."""
+    own = (f"{k} ~ {v.lstrip('~ ')}" for k, v in getattr(text, "parameters", ()) if v != "1")
+    return "; ".join([text, *own])
+
+
 def one_sided(text: object) -> Side:
     """Return the terms of a formula that is only a right side, such as ``"1 + years"``."""
     formula = read_formula(text)

@@ -86,6 +86,12 @@ class CurveDesign(Design):
                 np.multiply(x.T[at], slope, out=jacobian.T[at])
         return np.broadcast_to(self.program.value(values), len(x)), jacobian
 
+    def tangent(self, x: Floats, beta: Floats) -> tuple[Floats, Floats]:
+        """Return the derivatives D, and the offset f − D β."""
+        mean, slopes = self.linearised(x, beta)
+        with np.errstate(all="ignore"):
+            return slopes, mean - np.einsum("ij,j", slopes, beta)
+
 
 def bind_curve(
     formula: Formula, frame: pd.DataFrame, scope: Mapping[str, Any] | None, effects: Iterable[str]

@@ -49,6 +49,8 @@ def _four_parameters(x: Floats) -> dict[str, Floats]:
 
 def _gompertz(x: Floats) -> dict[str, Floats]:
     middle, width = _sigmoids(x)
+    is_sound = np.maximum(np.abs(middle), 1) < 300 * np.abs(width)  # Else b2 or b3 overflows.
+    middle, width = (middle[is_sound], width[is_sound]) if is_sound.any() else (middle, width)
     b2, b3, falls = np.exp(middle / width), np.exp(-1 / width), width > 0
     return {"b2": np.append(b2, -b2[falls]), "b3": np.append(b3, b3[falls])}
 
