@@ -11,7 +11,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parent / "docs"
 TIMED = ["whole_fits", "refits", "evaluation", "structures", "series_length", "scale", "growth"]
-TIMED += ["on_dask", "table1", "gibbs", "corpus", "corpus_nlme"]
+TIMED += ["on_dask", "table1", "gibbs", "corpus", "corpus_nlme", "curves"]
 STUDIES = ["convergence", "kenward_roger_size", "prediction_coverage", "imputation_size"]
 STUDIES += ["power_study", "sparse_study", "band_coverage", "lear_table", "classical_size"]
 STUDIES += ["small_sample_size"]
