@@ -174,3 +174,16 @@ def test_covariates_of_their_own_stay_at_their_mean(seed, half, share):
     assert result.marginal_means("arm", "week").equals(
         result.marginal_means("arm", "week", at=held)
     )
+
+
+@pytest.mark.parametrize("orders", [("RT", "TR"), ("RTR", "TRT"), ("RTRT", "TRTR")])
+def test_a_crossovers_sequence_does_not_follow_its_treatment(orders):
+    rows = [(k, own, j, each) for k, own in enumerate(orders * 12) for j, each in enumerate(own)]
+    data = pd.DataFrame(rows, columns=["id", "sequence", "period", "treatment"])
+    data["y"] = np.random.default_rng(0).normal(data["id"] % 2 * 3.0)
+    result = lc.fit("y ~ sequence + C(period) + treatment", data, subject="id", random="1")
+    timed = lc.fit(result.to_dict()["formula"], data, subject="id", time="period", random="1")
+    for asked in ({}, {"by": "period"}, {"weights": "counterfactual"}):
+        for each in (result, timed):
+            found = each.pairwise("treatment", **asked)["estimate"]
+            assert_allclose(found, each.params["treatment[T.T]"])

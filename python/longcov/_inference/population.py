@@ -113,6 +113,7 @@ class Population:
                 if each.name not in key
                 and set(each.parents) & set(key)
                 and not self._confounds(each)
+                and not self._is_backwards(each)
             ]
         return self._recipes[key]
 
@@ -126,6 +127,20 @@ class Population:
         is_factor = self.is_factor(parent) or len(recipe.examples) == 2
         is_main = {recipe.name} in terms and {parent} in terms
         return is_main and is_factor and not (others or is_grouping)
+
+    def _is_backwards(self, recipe: Recipe) -> bool:
+        """Whether it reads a crossover's design backwards.
+
+        There the sequence and the period give the treatment. The treatment and either of those may
+        also give the other, which was not made from them.
+        """
+
+        def is_own(name: Any) -> bool:
+            return _settles(self.subject, code_levels(self.columns[name])[0])
+
+        is_swap = self.is_factor(recipe.covariate) and recipe.is_ambiguous and np.all(recipe.slopes)
+        sequence = recipe.covariate if is_swap else recipe.name
+        return is_own(sequence) and not all(map(is_own, recipe.levels))
 
     def has_levels(self, name: Any) -> bool:
         """Whether it is a factor, or subjects share its values as they do a dose or a week."""
