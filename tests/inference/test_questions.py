@@ -12,26 +12,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import longcov as lc
-from three_arms import ARMS, LAST, PRIMARY, ROLES, TRIAL, fitted
+from three_arms import ARMS, LAST, PRIMARY, ROLES, SUBJECTS, TRIAL, delta_method, fitted, rows_at
 
 INTERACTING = "(baseline + sex) * arm + arm * visit"
-SUBJECTS = TRIAL.drop_duplicates("id")
 
 
 def fit_to(data, formula, cov="cs"):
     return lc.fit(formula, data, **ROLES, cov=cov)
-
-
-def delta_method(fit, function):
-    """A function of the coefficients, and its standard errors, by finite differences."""
-    beta, steps = fit.params.to_numpy(), np.diag(1e-4 * fit.bse)
-    slopes = np.array([(function(beta + h) - function(beta - h)) / (2 * h.sum()) for h in steps])
-    return function(beta), np.sqrt(np.diag(slopes.T @ fit.cov_params().to_numpy() @ slopes))
-
-
-def rows_at(fit, **held):
-    """The design of every subject in each arm: (arms, subjects, columns)."""
-    return np.array([fit.design(SUBJECTS.assign(arm=arm, **held)) for arm in ARMS])
 
 
 def test_the_design_gives_the_predictions():
