@@ -23,6 +23,7 @@ nav:
       - choosing.md
       - inference.md
       - trial.md
+      - crossovers.md
       - planning.md
       - coming-from.md
       - files.md

@@ -22,7 +22,7 @@ def draw_race() -> None:
 
 
 def draw_trial() -> None:
-    """Draw the synthetic trial's effects by strategy, and its tipping point."""
+    """Draw the synthetic trial's effects by strategy and by sex, and its tipping point."""
     trial = lc.datasets.load("three_arms")
     trial["arm"] = pd.Categorical(trial["arm"], ["Placebo", "Low", "High"])
     mean, analysis = "change ~ baseline * visit + sex + arm * visit", "arm + baseline + sex"
@@ -42,6 +42,17 @@ def draw_trial() -> None:
     figure = Figure(figsize=(7, 4.6), layout="constrained")
     lc.plot.tipping_point(grid, ax=figure.subplots())
     figure.savefig(FOLDER / "trial-tipping.png", dpi=100)
+
+    options = {"subject": "id", "time": "visit", "cov": "un", "ddf": "kenward-roger"}
+    effects = {"reference": "Placebo", "at": {"visit": "Week 16"}}
+    by_sex = lc.fit("change ~ baseline * visit + sex * arm * visit", trial, **options)
+    tables = {
+        "All subjects": lc.fit(mean, trial, **options).pairwise("arm", **effects),
+        "Sex": by_sex.pairwise("arm", by="sex", **effects),
+    }
+    figure = Figure(figsize=(7, 2.8), layout="constrained")
+    lc.plot.forest(tables, term="High - Placebo", ax=figure.subplots())
+    figure.savefig(FOLDER / "trial-subgroups.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ def test_other_parameters_of_one_model_are_that_model():
     ("text", "message"),
     [
         ("sp(powa)", "anisotropic"),
-        ("fa0(2)", "factor-analytic"),
+        ("fa0(2)", "factor-analytic.*0 [+] treatment.*crossovers"),
         ("corRatio", "CustomCorrelation"),
         ("un@ar(1)", "List the responses"),
         ("sp(pow)(age)", "columns in subject and time"),

@@ -33,6 +33,12 @@ _ELSEWHERE = {
         "Give the effects as " + option("random", "1 + t") + ", or in Diagonal()."
     ),
     r"corratio\b|sp\(linl\)": "Write its function of distance for CustomCorrelation.",
+    r"fa0\(2\)": (
+        "longcov has no factor-analytic structure by name. The FDA's model of a replicate "
+        "crossover is " + option("random", "0 + treatment") + " with the structure "
+        "Independent(variance=LevelVariance('treatment')): see the manual's page on crossovers, "
+        "docs/crossovers.md."
+    ),
     r"(hf|fa[01]?|lin)\b|sp\((expa|expga|gauga|powa|sphga)\)": (
         "longcov has no Huynh-Feldt, factor-analytic, general linear or anisotropic covariance. "
         "'un' holds any covariance of visits."
