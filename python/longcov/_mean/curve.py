@@ -19,8 +19,8 @@ from longcov._types import Floats
 _REMEDY = (
     "Try a simpler curve, a number in place of a parameter, or another " + option("start") + "."
 )
-# Rounding error in a sum of squares, as a share of it.
-_NO_WORSE = 1e-11
+# A step below this share of the residuals' size is left to the loop's own damping.
+_HARMLESS = 1e-4
 # Residuals below this share of the response are rounding error.
 _EXACT = 1e-12
 
@@ -76,12 +76,14 @@ class NonlinearMean(Part):
         return self.design.tangent(x, beta)
 
     def overshoots(self, before: MeanModel, after: MeanModel, whiten: Callable[..., Any]) -> bool:
-        both = [
-            x.working.y[:, 0] - np.einsum("ij,j", x.working.x, x.at.beta) for x in (before, after)
-        ]
+        if after.basis.rank < before.basis.rank:
+            return True
+        both = [before.rows.y[:, 0] + each.at.shared - each.predictor for each in (before, after)]
+        if np.abs(both[1] - both[0]).max() < _HARMLESS * before.size:
+            return False
         with np.errstate(all="ignore"):
             old, new = np.square(whiten(np.transpose(both))).sum(axis=0)
-        return not new <= old * (1 + _NO_WORSE) or after.basis.rank < before.basis.rank
+        return not new <= old
 
     def unsettled(self, model: MeanModel) -> str:
         return f"The curve did not settle. {_least_known(model)} where it ended. " + _REMEDY

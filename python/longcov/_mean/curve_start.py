@@ -18,7 +18,7 @@ from longcov._types import Flags, Floats, Ints
 # So many rows are enough to choose among a grid, and to bring a curve that all share near.
 _ROWS_FOR_GRID, _ROWS_FOR_POOLED = 150, 1000
 # The ranks of the grid's points that are followed up. The very best are often neighbours.
-_FOLLOWED = [0, 2, 8]
+_FOLLOWED = [0, 6, 2, 12]
 # A gain of this part of one row's variance is none, and may only lead along a ridge.
 _NO_GAIN = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
@@ -141,10 +141,14 @@ def _self_started(rows: Panel, design: CurveDesign, beta: Floats, missing: list[
         ties[design.places[name], j] = _constant(rows.x, design, name)
     x, y, whiten = np.asfortranarray(rows.x[some]), rows.y[some], partial(rows.weighted, rows=some)
     few, tolerance = _spread(len(x), _ROWS_FOR_GRID), _NO_GAIN / len(x)
-    starts = _from_grid(design, x[few], y[few, 0], beta, missing)
-    found = [least_squares(design, x, y, each, whiten, tolerance, (beta, ties)) for each in starts]
-    least = min(squares for _, squares in found)
-    return next(each for each, squares in found if squares <= least * (1 + 2 * tolerance))
+    best, least = beta, np.inf
+    for start in _from_grid(design, x[few], y[few, 0], beta, missing):
+        found, squares = least_squares(design, x, y, start, whiten, tolerance, (beta, ties))
+        if abs(squares - least) <= 2 * tolerance * squares:  # Two ways have led to one place.
+            break
+        if squares < least or best is beta:
+            best, least = found, squares
+    return best
 
 
 def _from_grid(

@@ -6,7 +6,7 @@ import ast
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,7 @@ def bind_curve(
     return CurveTerms([x for each in parts.values() for x in each.terms], factors, program, parts)
 
 
+@lru_cache(maxsize=64)
 def _operands(code: ast.expr) -> set[str]:
     """The names that arithmetic is done on, and so must be numbers."""
     if any(isinstance(each, ast.Lambda | ast.comprehension) for each in ast.walk(code)):

@@ -88,20 +88,24 @@ class Program:
         for slot, step in enumerate(self.steps):
             if not live.isdisjoint(step.arguments):
                 live.add(slot)
+        steps = [(slot, step) for slot, step in enumerate(self.steps) if slot in live]
         with np.errstate(all="ignore"):
-            for times in (np.multiply, _absorbing):
+            for times in (_product, _absorbing):
                 found: dict[Slot, Any] = {len(self.steps) - 1: 1.0}
-                for slot in sorted((x for x in live if isinstance(x, int)), reverse=True):
-                    outer, step = found.pop(slot), self.steps[slot]
+                for slot, step in reversed(steps):
+                    outer, y = found.pop(slot), values[slot]
                     for place, inner in enumerate(step.arguments):
                         if inner in live:
-                            part = times(
-                                outer, _partial(step, place, values[slot], values, factors)
-                            )
+                            part = times(outer, _partial(step, place, y, values, factors))
                             found[inner] = found[inner] + part if inner in found else part
-                if not any(np.isnan(np.sum(found[name])) for name in wanted):
+                if not any(np.isnan(found[name]).any() for name in wanted):
                     break
         return [found[name] for name in wanted]
+
+
+def _product(a: Any, b: Any) -> Any:
+    """Most factors are the 1 of a sum, which needs no pass over the rows."""
+    return b if type(a) is float and a == 1 else a if type(b) is float and b == 1 else a * b
 
 
 def _absorbing(a: Any, b: Any) -> Any:

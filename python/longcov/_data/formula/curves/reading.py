@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from longcov._data.formula.algebra import called
@@ -19,19 +20,16 @@ def with_parameters(formula: str, parameters: Any) -> str:
     """Return the formula as a curve's, if `parameters` or a self-starting curve make it one."""
     if not isinstance(formula, str) or (parameters is None and "SS" not in formula):
         return formula
-    given, right = _checked(parameters), Parser(formula).sides()[1] or ast.Constant(1)
-    calls = [x for x in ast.walk(right) if isinstance(x, ast.Call) and called(x) in NAMED]
+    given, (calls, own) = _checked(parameters), _self_starting(str(formula))
     if not given and all(map(_is_callers, calls)):
         return formula
-    own = (arguments_of(each)[1:] for each in sorted(calls, key=lambda x: x.col_offset))
-    found = {x.id.strip("`"): "1" for each in own for x in each if isinstance(x, ast.Name)} | given
+    found = dict.fromkeys(own, "1") | given
     if not found:
         raise ModelError(
             "The curve has no parameters.", "Name them in " + option("parameters") + "."
         )
     text = CurveText.of(formula, found)
-    (code,) = read_formula(text).mean.code.values()
-    mentioned = dict.fromkeys(names_in(code))
+    mentioned = dict.fromkeys(names_in(*read_formula(text).mean.code.values()))
     for name in found:
         if name not in mentioned:
             raise ModelError(
@@ -41,11 +39,21 @@ def with_parameters(formula: str, parameters: Any) -> str:
     return text
 
 
-def names_in(code: Any) -> Iterator[str]:
-    """Yield the names that a computation reads, and does not call."""
+@lru_cache(maxsize=64)
+def _self_starting(formula: str) -> tuple[list[ast.Call], list[str]]:
+    """The calls of self-starting curves, and the bare names that stand for their parameters."""
+    right = Parser(formula).sides()[1] or ast.Constant(1)
+    calls = [x for x in ast.walk(right) if isinstance(x, ast.Call) and called(x) in NAMED]
+    own = (x for each in sorted(calls, key=lambda x: x.col_offset) for x in arguments_of(each)[1:])
+    return calls, [each.id.strip("`") for each in own if isinstance(each, ast.Name)]
+
+
+@lru_cache(maxsize=1024)
+def names_in(code: Any) -> tuple[str, ...]:
+    """Return the names that a computation reads, and does not call."""
     functions = {each.func for each in ast.walk(code) if isinstance(each, ast.Call)}
     names = (x for x in ast.walk(code) if isinstance(x, ast.Name) and x not in functions)
-    return (each.id.strip("`") for each in names)
+    return tuple(each.id.strip("`") for each in names)
 
 
 def arguments_of(call: ast.Call) -> list[ast.expr]:
