@@ -142,7 +142,8 @@ class Estimate:
     @cached_property
     def _mean(self) -> tuple[Floats, Floats]:
         if self.is_void:
-            return self.problem.basis.least_squares, np.full((self.problem.basis.rank,) * 2, np.nan)
+            rank = self.problem.basis.rank
+            return np.zeros((rank, 1)), np.full((rank, rank), np.nan)
         found = self.problem.likelihood.at(self.stored[None], "mean", "covariance")
         return found["mean"][0], found["covariance"][0]
 
