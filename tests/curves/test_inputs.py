@@ -62,6 +62,9 @@ def test_a_curve_without_a_maximum_names_its_parameters():
         fit = lc.fit("height ~ SSasymp(day, top, first, lrc)", table, **ROLES, cov="independent")
     assert not fit.converged
     assert fit.bse.isna().all()
+    top, first, lrc = fit.params
+    reached = top + (first - top) * np.exp(-np.exp(lrc) * table["day"])
+    np.testing.assert_allclose(fit.fittedvalues, reached, 1e-6)
 
 
 def test_a_column_beside_a_self_starting_curve_is_warned_of():

@@ -16,9 +16,9 @@ from longcov._mean.curve_start import first_coefficients, require_finite, withou
 from longcov._mean.model import MeanModel, OutsideError, Part, Point
 from longcov._types import Floats
 
-_REMEDY = (
-    "Try a simpler curve, a number in place of a parameter, or another " + option("start") + "."
-)
+_REMEDY = "Try a simpler curve, an input that starts nearer 0, or another " + option("start") + "."
+# A combination of the derivatives, each of length 1, that is shorter than this is nearly none.
+_CONFOUNDED = 1e-2
 # A step below this share of the residuals' size is left to the loop's own damping.
 _HARMLESS = 1e-4
 # Residuals below this share of the response are rounding error.
@@ -62,7 +62,7 @@ class NonlinearMean(Part):
         if design.program.differenced:
             _require_own_rows(model, design)
         if is_lost:
-            raise ModelError(_least_known(model) + " near the curve's start.", _REMEDY)
+            raise ModelError(_least_known(model)[1] + " near the curve's start.", _REMEDY)
         return model
 
     def linearised(self, panel: Panel, at: Point) -> Panel:
@@ -86,7 +86,13 @@ class NonlinearMean(Part):
         return not new <= old
 
     def unsettled(self, model: MeanModel) -> str:
-        return f"The curve did not settle. {_least_known(model)} where it ended. " + _REMEDY
+        least, cause = _least_known(model)
+        if least < _CONFOUNDED:
+            return f"The curve did not settle. {cause} where it ended. " + _REMEDY
+        return (
+            "The curve and the covariance did not settle, as may happen where the curve fits badly "
+            "or has a corner. " + option("method", "ml") + " settles more often than REML."
+        )
 
     def resumed(self, beta: Floats) -> Part:
         return replace(self, reached=beta)
@@ -111,18 +117,16 @@ def _require_own_rows(model: MeanModel, design: CurveDesign) -> None:
         )
 
 
-def _least_known(model: MeanModel) -> str:
-    """Name the coefficients that could change together with the least effect on the curve."""
+def _least_known(model: MeanModel) -> tuple[float, str]:
+    """Find the change in the coefficients that moves the curve least; say how much, and whose."""
     design = model.rows.design
     assert isinstance(design, CurveDesign)
     kept = without_aliased(model.rows.x, design, model.at.beta)[1]
-    columns = model.basis.triangle[:, kept]
-    columns = np.vstack(
-        [columns / np.linalg.norm(columns, axis=0).clip(1e-300), np.zeros(kept.sum())]
-    )
-    lost = max(kept.sum() - model.basis.rank, 1)
-    shares = np.linalg.norm(np.linalg.svd(columns)[2][-lost:], axis=0)
+    columns, lost = model.basis.triangle[:, kept], kept.sum() - model.basis.rank
+    columns = columns / np.linalg.norm(columns, axis=0).clip(1e-300)
+    _, sizes, changes = np.linalg.svd(np.vstack([columns, np.zeros((lost, kept.sum()))]))
+    shares = np.linalg.norm(changes[-max(lost, 1) :], axis=0)
     names = np.array(design.coefficient_names)[kept][shares > 0.05 * shares.max()].tolist()
     if len(names) == 1:
-        return f"The data say nothing of {names[0]!r}"
-    return f"The data cannot tell {first_few(names, 8)} apart"
+        return sizes[-1], f"The data say nothing of {names[0]!r}"
+    return sizes[-1], f"The data cannot tell {first_few(names, 8)} apart"
