@@ -1,4 +1,4 @@
-"""Draw the pictures of choosing.md and trial.md: python docs/images/draw_guide.py."""
+"""Draw the pictures of choosing.md, curves.md and trial.md: python docs/images/draw_guide.py."""
 
 from pathlib import Path
 
@@ -19,6 +19,22 @@ def draw_race() -> None:
     lc.plot.variances(fit, ax=left)
     lc.plot.correlations(fit, ax=right)
     figure.savefig(FOLDER / "choosing.png", dpi=100)
+
+
+def draw_curve() -> None:
+    """Draw the synthetic plants' growth."""
+    fit = lc.fit(
+        "height ~ SSlogis(day, top, mid, width)",
+        lc.datasets.load("plants_synthetic"),
+        subject="plant",
+        time="day",
+        cov=lc.CAR1(variance=lc.PowerVariance()),
+        method="ml",
+        parameters={"top": "variety", "mid": "variety"},
+    )
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    lc.plot.curve(fit, ax=figure.subplots())
+    figure.savefig(FOLDER / "curve.png", dpi=100)
 
 
 def draw_trial() -> None:
@@ -57,4 +73,5 @@ def draw_trial() -> None:
 
 if __name__ == "__main__":
     draw_race()
+    draw_curve()
     draw_trial()
