@@ -60,6 +60,8 @@ def test_each_link_has_its_own_effect():
     odds, linear = binary().pairwise("arm", **ASKED), binary().pairwise("arm", at=LAST)
     assert odds.index[0] == "Low / Placebo" and odds.attrs["effect"] == "odds-ratio"
     assert_allclose(odds[["estimate", "upper"]], np.exp(linear[["estimate", "upper"]]))
+    with pytest.raises(lc.ModelError, match="no odds ratio"):
+        binary().contrast("arm", {"doses": [0, 0.5, 0.5]}, **ASKED)
     assert "On the logit scale" in repr(linear)
     assert binary("probit").pairwise("arm", **ASKED).index[0] == "Low - Placebo"
 

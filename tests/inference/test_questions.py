@@ -58,6 +58,11 @@ def test_pairs_are_contrasts(asked):
     assert_allclose(fit.contrast("arm", pairs, "visit", **asked), expected, 1e-7)
 
 
+def test_rounded_weights_are_warned_of():
+    with pytest.warns(UserWarning, match="nearly sum to 0"):
+        fitted().contrast("visit", {"late": [-1, 0, 0.333, 0.333, 0.333]})
+
+
 def test_a_contrast_that_cannot_be_estimated():
     fit = fit_to(TRIAL.query("arm != 'High' or week < 16"), "change ~ arm * visit")
     with pytest.warns(UserWarning, match="Not estimable.*'high'"):

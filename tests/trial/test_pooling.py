@@ -158,6 +158,13 @@ def test_rows_are_matched_by_their_labels():
             lc.pool([*tables, odd])
 
 
+def test_one_row_of_a_table_can_be_back_transformed():
+    trial, y = imputed("log(score)"), "log(score)"
+    found = trial.analyse(lambda table: versus(table, y).loc["High - Placebo"], scale="response")
+    expected = trial.analyse(lambda table: versus(table, y), scale="response")
+    pd.testing.assert_frame_equal(found, expected[1:], check_names=False)
+
+
 def test_a_question_put_to_each_table_is_not_dropped_in_silence():
     with pytest.warns(UserWarning, match="not their alternative"):
         imputed().analyse(lambda table: versus(table, alternative="less"))

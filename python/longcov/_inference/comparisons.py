@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from longcov._data.times import format_label
-from longcov._errors import DataError, ModelError, option, unknown
+from longcov._errors import DataError, ModelError, first_few, option, unknown, warn
 from longcov._inference.request import Request
 from longcov._options import finite_number
 from longcov._types import Floats, Ints
 
-#: Weights such as 0.333333 and 0.666667 would not cancel, and 1/3 and 2/3 do.
-_CANCELS = 1e-12
+# As shares of the weights' sizes: a sum that is 0, and one that was most likely meant to be.
+_CANCELS, _NEARLY = 1e-12, 0.011
 
 
 class Comparisons(NamedTuple):
@@ -28,20 +28,16 @@ class Comparisons(NamedTuple):
     #: (comparisons, the most cells that one has).
     places: Ints
     weights: Floats
+    #: Whether what all the means share cancels in each.
+    cancel: bool = True
 
     @classmethod
     def of_pairs(cls, labels: list[str], earlier: Any, later: Any) -> Comparisons:
         """Subtract each earlier cell from the later one."""
         pairs = [(labels[b], labels[a]) for a, b in zip(earlier, later, strict=True)]
         names = ([sign.join(pair) for pair in pairs] for sign in (" - ", " / "))
-        places = np.column_stack([later, earlier]).astype(int)
-        return cls(next(names), next(names), places, np.tile([1.0, -1.0], (len(pairs), 1)))
-
-    @property
-    def cancel(self) -> bool:
-        """Whether what all the means share cancels in each."""
-        sums, sizes = self.weights.sum(axis=1), np.abs(self.weights).sum(axis=1)
-        return bool((np.abs(sums) <= _CANCELS * sizes).all())
+        places = np.array([later, earlier], dtype=int).T
+        return cls(next(names), next(names), places, np.ones((len(pairs), 1)) * [1, -1])
 
     def __call__(self, means: Floats) -> Floats:
         """Combine (cells, others, any), so that a mean that is NaN spoils only its own."""
@@ -94,7 +90,14 @@ def contrasts(factors: Mapping[Any, pd.Index], given: Any) -> Comparisons:
     width = np.count_nonzero(dense, axis=1).max()
     places = np.argsort(dense == 0, axis=1, kind="stable")[:, :width]
     weights = np.take_along_axis(dense, places, axis=1)
-    return Comparisons(names, names, np.where(weights == 0, places[:, :1], places), weights)
+    left = np.abs(dense.sum(axis=1)) / np.abs(dense).sum(axis=1)
+    if rounded := [x for x, own in zip(names, left, strict=True) if _CANCELS < own < _NEARLY]:
+        warn(
+            f"The weights of {first_few(rounded)} nearly sum to 0, but not quite, so a share of "
+            "the mean itself remains. Write a third as 1/3."
+        )
+    places = np.where(weights == 0, places[:, :1], places)
+    return Comparisons(names, names, places, weights, bool((left <= _CANCELS).all()))
 
 
 def _weights(factors: Mapping[Any, pd.Index], name: Any, given: Any) -> Floats:
@@ -123,7 +126,13 @@ def _place(factors: Mapping[Any, pd.Index], labels: list[str], cell: Any) -> int
     """Find a cell by its label, or by a level of each factor."""
     if not isinstance(cell, tuple):
         if labels.count(label := format_label(cell)) != 1:
-            raise DataError(unknown(f"level of {' and '.join(map(repr, factors))}", cell, labels))
+            is_number = all(each.dtype.kind == "f" for each in factors.values())
+            raise DataError(
+                unknown(f"level of {' and '.join(map(repr, factors))}", label, labels),
+                "For other values of a covariate, list them in " + option("at") + "."
+                if is_number
+                else "",
+            )
         return labels.index(label)
     if len(cell) != len(factors):
         raise ModelError(f"{cell!r} must have a level of each of {list(factors)}.")

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sized
 from typing import Any
 
+import pandas as pd
+
 from longcov._data.times import format_label
 from longcov._inference.grid_variables import GridVariables
 from longcov._inference.request import Request
@@ -20,20 +22,21 @@ def grid_notes(
     """Describe the variables that are not keys, but for those that cancel among the `compared`."""
     names = [name for name in [*grid.population.columns, *grid.made] if name not in grid.keys]
     if compared is not None:
-        read = set().union(*map(grid.interacting, compared))
-        names = [name for name in names if name in read or name in grid.recipes]
+        shared = set().union(*map(grid.interacting, compared))
+        names = [name for name in names if name in shared or name in grid.recipes]
     held, averaged = [], []
     for name in (name for name in names if name not in grid.recipes):
         if name not in grid.named and subjects is not None:
             continue
         if name not in grid.values:
-            if any(name in grid.variables_of(text) for text in grid.design.factors):
-                held.append(f"{name} = {grid.population.mean(name):.6g} (its mean)")
+            if any(name in read for _, read in grid.terms):
+                held.append(f"{name} = {_shown(grid, name, grid.at_mean[name])} (its mean)")
         elif len(values := grid.values[name]) == 1:
-            held.append(f"{name} = {_shown(values[0])}")
+            held.append(f"{name} = {_shown(grid, name, values[0])}")
         else:
             is_all = len(values) == len(grid.levels.get(name, ()))
-            averaged.append(name if is_all else f"{name} ({_listed(map(_shown, values))})")
+            some = (_shown(grid, name, each) for each in values)
+            averaged.append(name if is_all else f"{name} ({_listed(some)})")
     how = "in proportion" if grid.weighting == "proportional" else "equally"
     lines = {
         "Held at {}.": held,
@@ -71,7 +74,9 @@ def equivalence_bounds(margin: float, is_ratio: bool) -> list[float]:
     return sorted([margin, 1 / margin if is_ratio else -margin])
 
 
-def _shown(value: Any) -> str:
+def _shown(grid: GridVariables, name: Any, value: Any) -> str:
+    if (origin := grid.design.covariates.origins.get(name)) is not None:
+        value = (origin + pd.Timedelta(days=value - 1)).round("s")
     return f"{value:.6g}" if isinstance(value, float) else format_label(value)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcov._data.formula.algebra import Term
 from longcov._data.formula.design import Design
 from longcov._data.levels import code_levels, match_levels
 from longcov._data.table import as_numbers, variable
@@ -87,6 +88,12 @@ class GridVariables:
             raise ModelError(f"{self.slope!r} is constant, so the mean has no slope in it.")
 
     @cached_property
+    def at_mean(self) -> dict[str, float]:
+        """The covariates that are held at their mean, and that mean."""
+        names = self.population.columns.keys() - self.values - self.recipes.keys()
+        return {name: self.population.mean(name) for name in names}
+
+    @cached_property
     def span(self) -> Floats:
         """The least and the greatest value of the slope's covariate."""
         values = self.population.columns[self.slope]
@@ -142,15 +149,25 @@ class GridVariables:
             n for x in names for n in (self._roots(recipes[x].parents) if x in recipes else [x])
         ]
 
+    @cached_property
+    def terms(self) -> list[tuple[Term, set[str]]]:
+        """The mean's terms, each with the variables that it reads."""
+        reads = {text: self.variables_of(text) for text in self.design.factors}
+        terms = self.design.terms.terms
+        return [(term, {name for text in term.factors for name in reads[text]}) for term in terms]
+
     def interacting(self, name: str) -> set[str]:
         """The variables that share a term with one."""
-        terms = self.design.terms.terms
-        read = ({n for text in term.factors for n in self.variables_of(text)} for term in terms)
-        return set().union(*(own for own in read if name in own))
+        return set().union(*(own for _, own in self.terms if name in own))
 
     def _values_of(self, name: str, at: Mapping[str, Any]) -> pd.Index:
         if name in at:
             values = list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
+            if name in self.design.covariates.labelled and len(values) == 1:
+                # The usual case, one visit, costs less than a table made to hold it.
+                labels = self.levels[name].tolist()
+                if isinstance(values[0], str) and values[0] in labels:
+                    return self.levels[name].take([labels.index(values[0])])
             given = variable(pd.DataFrame({name: values}), name)
             if (
                 not len(given)

@@ -96,6 +96,11 @@ class Means:
                 "The responses' transforms give different kinds of effect.",
                 "Choose one for all, as " + option("effect", "ratio") + ".",
             )
+        if kind == "effects" and scales[0].effect == "odds-ratio" and not cancels:
+            raise ModelError(
+                "Weights that do not sum to 0 make no odds ratio.",
+                "To weigh the shares themselves, use " + option("effect", "difference") + ".",
+            )
         is_linear = self.subjects is None and all(each.multiple for each in scales)
         narrowed = compared if cancels and is_linear else None
         grid.warn_of_doubts(narrowed)
@@ -126,10 +131,10 @@ class Means:
         index, (stacked, estimable) = product_index(names, levels), self._stacked(rows)
         if not estimable.all():
             warn_not_estimable(index[~estimable])
-        questions = list(map(request.question, scales))
-        if len(set(questions)) > 1:
+        question, *others = map(request.question, scales)
+        if any(each != question for each in others):
             raise ModelError("One margin cannot serve responses whose transforms differ.")
-        figures = request.tests(self.coefficients, stacked, estimable, questions[0], families)
+        figures = request.tests(self.coefficients, stacked, estimable, question, families)
         for j, scale in enumerate(scales):
             scale.show(figures[j * size : (j + 1) * size])
         return index, figures

@@ -163,15 +163,16 @@ class Population:
 
     def in_time_order(self, name: str, levels: pd.Index) -> pd.Index:
         """Sort labels that name visits by their time, if their order is merely the alphabet's."""
-        covariates, labels = self.design.covariates, levels.tolist()
+        covariates = self.design.covariates
         is_free = name in covariates.labelled - covariates.ordered
         if self.time is None or not (self.is_ordered and is_free):
             return levels
-        codes = self.columns[name].values
+        codes, labels = self.columns[name].values, levels.tolist()
+        is_repeated = (self.subject[1:20] == self.subject[:-1][:19]) & (np.diff(codes[:20]) == 0)
+        if is_repeated.any() or labels != sorted(labels, key=str):  # As an arm is, at once.
+            return levels
         counts = np.maximum(np.bincount(codes, None, len(levels)), 1)
         order = (np.bincount(codes, self.time, len(levels)) / counts).argsort(kind="stable")
-        if order.tolist() == list(range(len(levels))) or labels != sorted(labels, key=str):
-            return levels
         rises = (np.diff(np.argsort(order)[codes]) > 0)[self.subject[1:] == self.subject[:-1]]
         return levels[order] if len(rises) and rises.all() else levels
 

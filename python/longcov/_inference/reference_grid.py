@@ -44,16 +44,14 @@ class ReferenceGrid(GridVariables):
         linked = set(compared or ())
         linked = linked.union(*(nest.names for nest in self._nests if linked & set(nest.names)))
         by_variables: dict[tuple[str, ...], list[Term]] = {}
-        for term in design.terms.terms:
-            read = {name for text in term.factors for name in self.variables_of(text)}
+        for term, read in self.terms:
             if compared is None or read & linked:
                 varied = (n for n in self.values if n in read - set(self.keys))
                 others = tuple(name for name in varied if len(self.values[name]) > 1)
                 by_variables.setdefault(others, []).append(term)
-        columns, mean = self.population.columns, self.population.mean
         held = {
-            name: average(columns[name]) if average else np.array([mean(name)])
-            for name in columns.keys() - self.values - self.recipes.keys()
+            name: average(self.population.columns[name]) if average else np.array([mean])
+            for name, mean in self.at_mean.items()
         }
         samples = max(map(len, held.values()), default=1)
         total = np.zeros((1, means, len(design.names) + 1))

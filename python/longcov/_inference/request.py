@@ -18,6 +18,9 @@ from longcov._options import confidence_level
 from longcov._types import Flags, Floats, Ints
 
 FAMILIES = ("by", "all")
+_CHOICES: dict[str, Any] = {"alternative": SIDES, "adjust": ADJUSTMENTS, "adjust_over": FAMILIES}
+_CHOICES |= {"scale": SCALES, "effect": EFFECTS}
+_DASHES = str.maketrans("._ ", "---")
 # The names that SAS, R and emmeans have for the same things.
 _ELSEWHERE = {"bon": "bonferroni", "bh": "fdr", "šidák": "sidak", "link": "linear"}
 
@@ -38,14 +41,12 @@ class Request(NamedTuple):
     def checked(cls, *given: Any, **named: Any) -> Request:
         """Take the fields, with choices in any letter case. None leaves one at its default."""
         asked = cls(*given, **named)
-        valid: dict[str, Any] = {"alternative": SIDES, "adjust": ADJUSTMENTS, "scale": SCALES}
-        valid |= {"adjust_over": FAMILIES, "effect": EFFECTS}
         found = {}
-        for name in valid:
+        for name, valid in _CHOICES.items():
             if (choice := getattr(asked, name)) is not None:
-                text = re.sub("[._ ]", "-", str(choice).lower())
+                text = str(choice).lower().translate(_DASHES)
                 found[name] = _ELSEWHERE.get(text, text)
-                check_choice("adjustment" if name == "adjust" else name, found[name], valid[name])
+                check_choice("adjustment" if name == "adjust" else name, found[name], valid)
         request = cls(confidence_level(asked.level), margin=asked.margin, **found)
         if request.effect and request.scale == "linear":
             raise ModelError(
@@ -81,8 +82,10 @@ class Request(NamedTuple):
         null = scale.null(self.margin, self.alternative == "equivalence")
         return Question.checked(self.level, self.alternative, null)
 
-    def families(self, shape: tuple[int, ...]) -> Ints:
-        """Group rows whose shape is (any, members of a family, any): (families, members)."""
+    def families(self, shape: tuple[int, ...]) -> Iterable[Ints]:
+        """Group the rows to adjust, whose shape is (any, members of a family, any)."""
+        if self.adjust == "none":
+            return []
         numbered = np.arange(np.prod(shape)).reshape(shape).swapaxes(1, 2)
         places = numbered.reshape(shape[0] * shape[2], shape[1])
         if self.adjust == "tukey" and self.adjust_over == "all" and len(places) > 1:
@@ -105,7 +108,7 @@ class Request(NamedTuple):
         contrasts, errors = rows[:, :size], rows[:, size + 1 :]
         added = (errors**2).sum(axis=1) if errors.size else None
         table = t_columns(coefficients, contrasts, estimable, question, rows[:, size], added)
-        for family in families if self.adjust != "none" else ():
+        for family in families:
             family, correlation = family[~np.isnan(table[family, 1])], None
             if self.adjust in BY_CORRELATION and table[family, 1].all():
                 unit, own = (each[family] / table[family, 1:2] for each in (contrasts, errors))

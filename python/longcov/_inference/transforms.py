@@ -76,7 +76,9 @@ def read_transform(left: Terms, number: int = 0) -> tuple[Transform | None, str 
     if len(term.factors) > 1:
         return Transform(), None
     expression = left.expressions[term.factors[0]]
-    outer, constant, node = _line(expression.tree or Column(expression.text))
+    if expression.tree is None:
+        return Transform(outer=term.scale), expression.text
+    outer, constant, node = _line(expression.tree)
     link, base, node = _link(node)
     inner, shift, node = _line(node)
     calls = {each.name for each in nodes(node) if isinstance(each, Call)}

@@ -131,7 +131,7 @@ def pooled(
         family = family[is_pooled[family]]
         figures[family, -3:] = adjusted(figures[family], None, request.adjust, question)
     if scale.is_ratio:
-        index = sound[0].rename(attrs.get("ratio_names", {}), level="contrast").index
+        index = sound[0].rename(attrs.get("ratio_names", {})).index
     _warn_of_other_questions(attrs, request)
     notes = [f"Pooled over {len(sound)} imputations by Rubin's rules."]
     notes += scale_notes(request, scale, ["the linear scale"], IDENTITY)
