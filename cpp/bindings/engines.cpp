@@ -109,10 +109,7 @@ py::tuple bundle(const Integers& starts, const Integers& clusters) {
 
 }  // namespace
 
-void bind_table(py::module_& module);
-
 void bind_engines(py::module_& module) {
-  bind_table(module);
   using In = const AnyLayout&;
   shared_class<HeldColumns>(module, "Columns").def(py::init<In, In, In, In, In, In, In>());
   shared_class<Engine>(module, "Engine");

@@ -13,6 +13,7 @@ void bind_factor(py::module_& module);
 void bind_formula(py::module_& module);
 void bind_likelihood(py::module_& module);
 void bind_markov(py::module_& module);
+void bind_table(py::module_& module);
 
 namespace {
 
@@ -44,6 +45,7 @@ PYBIND11_MODULE(LONGCOV_MODULE, module) {
   bind_likelihood(module);
   bind_density(module);
   bind_markov(module);
+  bind_table(module);
 }
 
 }  // namespace longcov::bindings

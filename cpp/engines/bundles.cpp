@@ -58,6 +58,7 @@ BundledLayout::BundledLayout(BundledModel model, const Indices& lengths, Indices
   }
   require(tape.rows() == rows * kLanes, "the tape needs a row for each row and lane");
   for (Index j = 0; j < length(lengths); ++j) {
+    first_row_ = std::min(first_row_, firsts_[j]);
     rows_needed_ = std::max(rows_needed_, firsts_[j] + std::max<Index>(lengths[j] - 1, 0));
   }
   require(rows_.empty() || rows_needed_ < length(rows_), "a link does not exist");
@@ -86,12 +87,16 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
   require(rows_needed_ < columns.rows() && effects <= columns.z.cols(), "a row does not exist");
   engine->width = width;
   engine->has_frequencies = frequencies != nullptr;
+  if (d == 0 && effects == 0 && !frequencies && rows_.empty()) {
+    engine->intercept = columns.intercept({first_row_, rows_needed_ + 1});
+  }
+  const Index skipped = engine->intercept.has_value();
   const Index rows = empty_.bundles.back().rows.end, stride = engine->stride();
   engine->values = Memory::of(rows * stride);
 
   const int useful = static_cast<int>(std::min<Index>(threads, rows / kRowsPerThread));
   parallel_for(length(engine->bundles), useful, [&] {
-    return [&](Index b) {
+    return [&, whole = std::vector<Pack>(width)](Index b) mutable {
       Bundle& bundle = engine->bundles[b];
       for (Index lane = 0; frequencies && lane < kLanes; ++lane) {
         bundle.frequencies[lane] = frequencies[members_[kLanes * b + lane]];
@@ -109,7 +114,8 @@ std::shared_ptr<Engine> BundledLayout::fill(const Columns& columns, const double
           at[lane] = std::max(row, ~row);
           if (d > 0) out[stride - 1][lane] = n < links && row >= 0;
         }
-        columns.convert(at, effects, out);
+        columns.convert(at, effects, skipped ? whole.data() : out);
+        for (Index j = 0; skipped && j < stride; ++j) out[j] = whole[j + 1];
         for (Index j = 0; frequencies && j < width; ++j) out[effects + j] *= root;
       }
     };
@@ -145,7 +151,7 @@ class BundledLayout::OpenBundles final : public OpenEngine {
 
   void load(const double* responses) override {
     Pack* own =
-        engine_->values.get() + engine_->model.effects + engine_->width - engine_->responses;
+        engine_->values.get() + engine_->stride() - (engine_->model.order > 0) - engine_->responses;
     for_each_value(own, engine_->stride(), [=](double& value, Index at) { value = responses[at]; });
   }
 

@@ -36,10 +36,12 @@ struct BundledEngine : Engine {
     return {bundles[some.begin].rows.begin, bundles[some.end - 1].rows.end};
   }
   // The packs in a row of `values`: [Z C], then for a filter 1 if the row was observed, else 0.
-  Index stride() const { return model.effects + width + (model.order > 0); }
+  Index stride() const { return model.effects + width + (model.order > 0) - intercept.has_value(); }
 
   BundledModel model;
   std::shared_ptr<Pack[]> values;
+  // A scalar step's first column, if it is constant. It is then left out of `values`.
+  std::optional<double> intercept;
   std::vector<Bundle> bundles;
   std::vector<Range> runs;  // The bundles of each block.
   Index longest_block = 0;
@@ -71,7 +73,7 @@ class BundledLayout : public Layout {
 
   BundledEngine empty_;
   Indices members_, firsts_, rows_;
-  Index rows_needed_ = 0;
+  Index first_row_ = kMostRows, rows_needed_ = 0;
 };
 
 // What the two recursions share. Rows count from the start of the current block.

@@ -32,7 +32,9 @@ class StreamWorker final : public BundledWorker {
   }
 
   void whiten(const Bundle& bundle, Range rows, bool) override {
-    const Index first = rows.begin, stride = columns_;
+    const Index first = rows.begin, columns = columns_, stride = engine_.stride();
+    const Index skipped = columns - stride;
+    const Pack intercept = Pack::Constant(engine_.intercept.value_or(0));
     const double nugget = nugget_;
     outputs_[1][first].setOnes();
     outputs_[2][first].setZero();
@@ -59,25 +61,29 @@ class StreamWorker final : public BundledWorker {
 
       Pack* __restrict innovations = innovations_[i];
       if (i == first) {
-        std::copy_n(values, stride, innovations);
+        innovations[0] = intercept;
+        std::copy_n(values, stride, innovations + skipped);
         continue;
       }
-      for (Index j = 0; j < stride; ++j) {
-        Pack change = values[j] - step.phi * values[j - stride];
-        if constexpr (kTridiagonal) change -= multiplier * innovations[j - stride];
+      const auto innovate = [&](Index j, const Pack& now, const Pack& before) {
+        Pack change = now - step.phi * before;
+        if constexpr (kTridiagonal) change -= multiplier * innovations[j - columns];
         innovations[j] = change;
-      }
+      };
+      if (skipped) innovate(0, intercept, intercept);
+      for (Index j = 0; j < stride; ++j) innovate(j + skipped, values[j], values[j - stride]);
     }
     // A nugget could otherwise make up for variances that are all negative.
     if (kNugget && !(outputs_[0][first].minCoeff() > 0)) pivot_[first].setConstant(kNaN);
   }
 
   Pack differentiate(Range rows, const Pack& weight) override {
-    const Index first = rows.begin, stride = columns_;
+    const Index first = rows.begin, stride = engine_.stride(), skipped = columns_ - stride;
+    const Pack intercept = Pack::Constant(engine_.intercept.value_or(0));
     const Pack* half_slope = half_slope_.data();
     Pack* __restrict later = later_.data();  // What row i + 1 adds to the innovations' slopes.
     Pack later_pivot = Pack::Zero(), later_log_ratio = Pack::Zero(), in_nugget = Pack::Zero();
-    if constexpr (kTridiagonal) std::fill_n(later, stride, Pack::Zero());
+    if constexpr (kTridiagonal) std::fill_n(later, columns_, Pack::Zero());
     ReadAhead ahead = read_ahead(rows_.size() + first, rows.size());
     for (Index i = rows.end - 1; i >= first; --i) {
       for (Index j = 0; j < stride; j += 2) ahead.step();
@@ -89,15 +95,17 @@ class StreamWorker final : public BundledWorker {
         const Pack twice = 2 * precision_[i];
         const Pack multiplier = kTridiagonal ? multiplier_[i] : Pack::Zero();
         Pack in_multiplier = Pack::Zero();
-        for (Index j = 0; j < stride; ++j) {
+        const auto pass_back = [&](Index j, const Pack& value) {
           Pack slope = twice * half_slope[j];
           if constexpr (kTridiagonal) {
             slope += later[j];
             later[j] = -multiplier * slope;
             in_multiplier -= slope * innovations[j];
           }
-          given.phi -= slope * before[j];
-        }
+          given.phi -= slope * value;
+        };
+        if (skipped) pass_back(0, intercept);
+        for (Index j = 0; j < stride; ++j) pass_back(j + skipped, before[j]);
         if constexpr (kTridiagonal) {
           in_multiplier *= precision_[i - 1];
           given.off = in_multiplier - 2 * multiplier * in_pivot;

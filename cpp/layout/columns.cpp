@@ -38,6 +38,13 @@ void Columns::check() const {
           "the basis does not match x and y");
 }
 
+std::optional<double> Columns::intercept(Range some) const {
+  if (u.cols() || weights.cols() || !rank() || rank() < x.cols()) return std::nullopt;
+  const double first = x(some.begin, 0);
+  if (!(x.col(0).segment(some.begin, some.size()).array() == first).all()) return std::nullopt;
+  return inverse.size() ? inverse(0, 0) * first : first;
+}
+
 void Columns::convert(const std::int64_t* at, Index effects, Pack* __restrict out) const {
   const Index count = rank(), aliased = x.cols() - count;
   Pack *q = out + effects + u.cols(), *e = q + count;

@@ -1,6 +1,8 @@
 // One pass from the user's rows to the columns that an engine keeps of them.
 #pragma once
 
+#include <optional>
+
 #include "support/types.hpp"
 
 namespace longcov {
@@ -21,6 +23,9 @@ struct Columns {
   Index rank() const { return inverse.size() ? inverse.cols() : x.cols(); }
   // Of [U Q e], the columns whose cross-products an engine returns.
   Index width() const { return u.cols() + rank() + y.cols(); }
+
+  // The first column of [U Q e], if that is the same in all of some rows.
+  std::optional<double> intercept(Range some) const;
 
   // Writes `effects` packs of Z, then `width` packs, for the four rows `at`.
   void convert(const std::int64_t* at, Index effects, Pack* out) const;

@@ -32,10 +32,11 @@ from longcov._unconstrained import Unconstrained
 
 def posed(formula: str, data: Any, roles: Roles, options: Options) -> Problem:
     """Read a table, in memory or on Dask, with whatever columns the structure needs."""
-    roles = replace(roles, covariates=options.structure.columns)
+    if (columns := options.structure.columns) != roles.covariates:
+        roles = replace(roles, covariates=columns)
     if is_dask_frame(data):
         return pose_on_cluster(formula, data, roles, options)
-    return pose(prepare(formula, data, roles), options)
+    return pose(prepare(formula, data, roles, threads=options.cores), options)
 
 
 class Model:
