@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import longcov
+from longcov._call import METHODS
 from longcov._cli import groups
 from longcov._cli.wording import flag
 
@@ -117,15 +118,19 @@ def _parser() -> _Parser:
     saving = "for longcov report; the file holds the subjects' data"
 
     fit = command("fit", "fit a model to a file, and print its summary", usage("--cov C [C ...]"))
-    groups.add_fitting(groups.add_model(fit, help=_FIRST))
+    groups.add_fitting(groups.add_model(fit, METHODS, help=_FIRST))
     groups.add_tables(fit)
     output = groups.add_output(fit, _PICTURES)
     output.add_argument("--save", metavar="OUT.longcov", help=f"save the fit, {saving}")
     groups.add_reading(fit)
 
-    compare = command("compare", "rank covariance structures by AIC", usage("--cov C [C ...]"))
+    compare = command(
+        "compare", "rank covariance structures by AIC or QIC", usage("--cov C [C ...]")
+    )
     meaning = f"the structures, {_STRUCTURES}"
-    groups.add_fitting(groups.add_model(compare, required=True, action="extend", help=meaning))
+    groups.add_fitting(
+        groups.add_model(compare, METHODS, required=True, action="extend", help=meaning)
+    )
     groups.add_output(compare, "each structure's correlation against lag")
     groups.add_reading(compare)
 

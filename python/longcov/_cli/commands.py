@@ -12,7 +12,7 @@ from longcov._choice.comparison import compare
 from longcov._cli.imputing import run_impute
 from longcov._cli.output import Output, as_json, records, save_comparison
 from longcov._cli.planning import run_power
-from longcov._cli.reporting import report
+from longcov._cli.reporting import given, report
 from longcov._cli.table import fit_arguments
 from longcov._covariance.continuous import SAD
 from longcov._covariance.spelling import as_structure
@@ -54,7 +54,7 @@ def run_demo(options: Namespace) -> Output:
 def run_fit(options: Namespace) -> Output:
     """Fit one model."""
     structures = list(map(as_structure, options.cov))
-    arguments = fit_arguments(options, structures)
+    arguments = fit_arguments(options, structures) | given(options, "family", "link")
     result = fit(cov=structures or None, ddf=options.ddf, vcov=options.vcov, **arguments)
     return report(result, options)
 
@@ -70,7 +70,7 @@ def run_compare(options: Namespace) -> Output:
     arguments, fits = fit_arguments(options, list(structures.values())), {}
     for name, structure in progress(structures.items(), len(structures), "Fitting"):
         try:
-            fits[name] = fit(cov=structure, **arguments)
+            fits[name] = fit(cov=structure, **arguments, **given(options, "family", "link"))
         except (DataError, ModelError) as error:
             raise error._within(f"Fitting {name}: ") from error
     table = compare(**fits)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser
+from collections.abc import Sequence
 from typing import Any
 
+from longcov._call import METHODS
 from longcov._cli import flags
 from longcov._cli.flags import add_choice, listed
 from longcov._estimation.search import OPTIMIZERS
@@ -14,11 +16,13 @@ from longcov._inference.request import FAMILIES
 from longcov._inference.sampling import DDF, VCOV
 from longcov._inference.scales import EFFECTS, SCALES
 from longcov._inference.wald import SIDES
+from longcov._links import LINKS
+from longcov._mean import spelling
 from longcov._trial.events import STRATEGIES
 from longcov._trial.result import STANDARD_ERRORS
 
 
-def add_model(parser: ArgumentParser, **cov: Any) -> Any:
+def add_model(parser: ArgumentParser, methods: Sequence[str] = METHODS[:2], **cov: Any) -> Any:
     """Add the file, and what every model needs. Return the group, for more."""
     kinds = "a text, Excel, Parquet, SAS, SPSS or Stata file"
     # After --cov it is read as one more structure, so `parse` looks for it.
@@ -47,7 +51,7 @@ def add_model(parser: ArgumentParser, **cov: Any) -> Any:
         help="the rows to use, such as \"PARAMCD == 'SYSBP' and AVISITN > 0\"; may be repeated",
     )
     add("--visits", type=listed, metavar="A,B,...", help="the visit labels, in order")
-    add_choice(group, "--method", ("reml", "ml"), "the likelihood")
+    add_choice(group, "--method", methods, "how the covariance is estimated")
     add("--group", metavar="COLUMN", help="give each of its levels a covariance of its own")
     add("--threads", type=int, metavar="N", help="by default, every core")
     return group
@@ -72,6 +76,12 @@ def add_fitting(group: Any) -> None:
     """Add those, and what steers a fit."""
     add_roles(group)
     add = group.add_argument
+    add(
+        "--family",
+        metavar="NAME",
+        help=f"the responses: {', '.join(spelling.FAMILIES)}; by default, normal",
+    )
+    add("--link", metavar="NAME", help=f"{', '.join(LINKS)}; by default, the family's usual one")
     for flag, purpose in (("--fixed", "hold"), ("--start", "start")):
         meaning = f"{purpose} a covariance parameter at a value; may be repeated"
         add(flag, action="extend", type=flags.named_numbers, metavar="NAME=X", help=meaning)
