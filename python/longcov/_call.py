@@ -106,6 +106,8 @@ def with_family(
     if is_gee:
         require_moments(options, roles)
         options = replace(options, method="gee")
+        if options.start:
+            warn(option("start") + " is not used: moment estimates need no search.")
     if is_gee or not isinstance(own, Linear):
         fixed = {name: x for name, x in options.fixed.items() if name not in own.constants}
         options = replace(options, fixed=fixed, parts=(*options.parts, own))

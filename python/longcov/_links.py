@@ -22,6 +22,15 @@ class Link:
     slope: Callable[[Floats], Floats]
 
 
+def _logit(mean: Floats) -> Floats:
+    return np.log(mean / (1 - mean))
+
+
+def _logistic(eta: Floats) -> Floats:
+    # NumPy's exponential is vectorised, and SciPy's expit is not.
+    return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+
+
 def _logistic_density(eta: Floats) -> Floats:
     tail = np.exp(-np.abs(eta))
     return tail / (1 + tail) ** 2
@@ -45,7 +54,7 @@ def _gumbel_density(eta: Floats) -> Floats:
 
 IDENTITY = Link("identity", np.positive, np.positive, np.ones_like)
 LOG = Link("log", np.log, np.exp, np.exp)
-LOGIT = Link("logit", special.logit, special.expit, _logistic_density)
+LOGIT = Link("logit", _logit, _logistic, _logistic_density)
 PROBIT = Link("probit", special.ndtri, special.ndtr, _normal_density)
 CLOGLOG = Link("cloglog", _cloglog, _gumbel, _gumbel_density)
 LINKS = {each.name: each for each in (LOGIT, PROBIT, CLOGLOG, LOG, IDENTITY)}

@@ -60,6 +60,7 @@ def _rounds(
 ) -> tuple[Estimate, bool]:
     """Go round until the fitted values stay; return the last estimate, and whether they did."""
     share, last, iterations, failures, is_whole = 1.0, None, 0, 0, True
+    change = 0.0
     estimate = solve(problem, near)
     for left in reversed(range(_MOST_ROUNDS)):
         iterations += estimate.optimization.iterations
@@ -68,8 +69,9 @@ def _rounds(
             return estimate if is_whole else solve(problem, None), False
         model, goal = estimate.model, _goal(estimate)
         step = goal.predictor(model.working) - model.predictor
-        change = np.abs(step).max() / model.size
-        if (is_whole and change < _SETTLED) or not left or failures > _MOST_FAILURES:
+        before, change = change, np.abs(step).max() / model.size
+        rate = change / before if change < before else 1.0
+        if (is_whole and _is_settled(change, rate)) or not left or failures > _MOST_FAILURES:
             break
         # Aitken's rule shortens steps that swing to and fro, and lengthens those that creep.
         if last is not None and (bend := (step - last) @ (step - last)) > 0:
@@ -79,10 +81,16 @@ def _rounds(
             break
         problem, share = estimate.problem.at(stepped[0]), stepped[1]
         # On the way, a search from an interior maximum needs no curvature and no other start.
-        is_whole = change < _NEAR or not estimate.is_interior or left % 20 == 1
+        is_near = change < _NEAR or _is_settled(change * rate, rate)
+        is_whole = is_near or not estimate.is_interior or left % 20 == 1
         estimate = solve(problem, estimate.stored) if is_whole else follow(problem, estimate)
     record = replace(estimate.optimization, iterations=iterations)
     return replace(estimate, optimization=record), bool(change < 100 * _SETTLED)
+
+
+def _is_settled(change: float, rate: float) -> bool:
+    """The estimate is a step beyond its point, so it counts if changes fall at a fast `rate`."""
+    return change * max(rate, 0.01) < _SETTLED
 
 
 def _with_mean_held(solve: Callable[..., Estimate], problem: Problem, start: Any) -> Estimate:

@@ -112,7 +112,7 @@ def qic(estimate: Estimate, sandwich: Floats) -> float:
 
 def _products(problem: Problem, e: Floats, variances: Floats) -> tuple[Floats, Floats, Any]:
     """For each correlation: Σ e_u e_v, its pairs, and the factor that makes it the parameter."""
-    panel, structure = problem.panel, problem.covariance.structure
+    panel, structure = problem.observed, problem.covariance.structure
     if isinstance(structure, Independent):
         return np.empty(0), np.empty(0), 1.0
     if isinstance(structure, CompoundSymmetry):
@@ -126,6 +126,9 @@ def _products(problem: Problem, e: Floats, variances: Floats) -> tuple[Floats, F
         sums, pairs = (wide.transpose(0, 2, 1) @ wide)[:, later, earlier]
         roots = np.broadcast_to(np.sqrt(variances), wide.shape[2])
         return sums, pairs, roots[later] * roots[earlier]
+    if count == 1:
+        is_next = panel.follows[1:] & (visit[1:] - visit[:-1] == 1)
+        return np.array([e[1:] @ (e[:-1] * is_next)]), np.array([np.count_nonzero(is_next)]), 1.0
     sums, pairs, together = np.zeros(count), np.zeros(count), panel.follows[1:]
     # Rows that are `apart` in a subject are at least so many visits apart.
     for apart in range(1, min(count + 1, panel.sizes.max())):

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from longcov._data.formula.algebra import called
 from longcov._data.formula.parse import Formula, read_formula
@@ -24,7 +23,6 @@ from longcov._types import Flags, Floats
 
 # Far out in a link's tail, a slope and a variance underflow. A weight of this size is as good as 0.
 _TINY = 1e-150
-_MOST_ROUNDS_FOR_K = 50
 _OF_SUBJECTS = (
     "With random effects, the coefficients are a subject's and not the population's. They are by "
     "penalised quasi-likelihood, and so too small for binary data with few visits."
@@ -71,9 +69,9 @@ class Family(Part):
 
     def read(self, rows: Panel) -> Panel:
         rows.require_one_response(option("family", self.name))
-        refuse_rows(
-            self.is_outside(observed(rows))[np.argsort(rows.order)],
-            rows.index,
+        _refuse(
+            rows,
+            self.is_outside(observed(rows)),
             f"A {self.name} response is {self.expected}, but {rows.response_names[0]!r} is not",
             "Correct those rows, or choose another " + option("family") + ".",
         )
@@ -88,8 +86,9 @@ class Family(Part):
                 "variance to model."
             )
         with np.errstate(all="ignore"):
-            eta = self.link.apply(self.first_mean(y, _weights(rows)))
-            eta = np.where(np.isfinite(eta), eta, self.link.apply(y.mean()))
+            eta = self.link.apply(self.first_mean(y, prior_weights(rows)))
+            if not (is_finite := np.isfinite(eta)).all():
+                eta = np.where(is_finite, eta, self.link.apply(y.mean()))
         if not np.isfinite(eta).all():
             raise ModelError(
                 f"The {self.link.name} link cannot reach the mean of {rows.response_names[0]!r}, "
@@ -106,7 +105,7 @@ class Family(Part):
         at = Point(beta, eta - inner.predictor)
         return own.fitted(replace(inner, parts=(*inner.parts, own), at=at), y)
 
-    def fitted(self, model: MeanModel, y: Floats, tolerance: float = 1e-3) -> MeanModel:
+    def fitted(self, model: MeanModel, y: Floats, tolerance: float = 0.2) -> MeanModel:
         """Return the model, of which this is the last part, at its fit with independent rows."""
         watch = partial(separation.in_step, y, self.ends)
         return independent_fit(model, self.total, watch, tolerance)
@@ -114,7 +113,7 @@ class Family(Part):
     def total(self, model: MeanModel) -> float:
         """The quasi-likelihood of independent rows."""
         each = self.quasi(observed(model.rows), self.link.inverse(model.predictor))
-        return float(np.sum(_weights(model.rows) * each))
+        return float(np.sum(prior_weights(model.rows) * each))
 
     def scale(self, dispersion: float) -> float:
         """What QIC divides by."""
@@ -124,7 +123,7 @@ class Family(Part):
         eta = at.predictor(panel)
         with np.errstate(all="ignore"):
             mean, slope = self.link.inverse(eta), np.maximum(self.link.slope(eta), _TINY)
-            weights = slope**2 / np.maximum(self.variance(mean), _TINY) * _weights(panel)
+            weights = slope**2 / np.maximum(self.variance(mean), _TINY) * prior_weights(panel)
             y = (observed(panel) - mean) / slope + eta
         is_inside = self.ends[0] <= mean.min() and mean.max() <= self.ends[1]
         if not (is_inside and np.isfinite(y @ weights) and weights.min() > 0):
@@ -143,7 +142,14 @@ class Family(Part):
         return not self.total(before) - self.total(after) < np.sum(before.residuals**2) / 2
 
     def fault(self, model: MeanModel) -> str:
-        return separation.at_the_end(model, observed(model.rows), self.ends)
+        y = observed(model.rows)
+        fault = separation.at_the_end(model, y, self.ends)
+        if not fault and np.abs(y - self.link.inverse(model.predictor)).max() < 1e-7 * np.ptp(y):
+            raise DataError(
+                f"The response {model.rows.response_names[0]!r} follows exactly from the mean's "
+                "terms, so it has no variance to model."
+            )
+        return fault
 
 
 class Normal(Family):
@@ -193,7 +199,7 @@ class Binomial(Family):
         return super().read(rows)
 
     def start(self, model: MeanModel) -> MeanModel:
-        if model.rows.weights is None and (observed(model.rows) % 1).any():
+        if model.rows.weights is None and (y := observed(model.rows)) @ (1 - y):
             warn(
                 f"{model.rows.response_names[0]!r} is not always 0 or 1, and each row counts as "
                 "one trial. Name the trials with " + option("weights") + ", or write the response "
@@ -229,46 +235,6 @@ class Gamma(Family):
         return y <= 0
 
 
-@dataclass(frozen=True)
-class NegativeBinomial(Poisson):
-    """Counts of variance μ + k μ². Unless it is `held`, k is estimated once, at the start."""
-
-    k: float = 0.0
-    held: bool = False
-
-    name = "negative-binomial"
-    constants = ("k",)
-
-    @property
-    def fixed(self) -> dict[str, float]:
-        return {"k": self.k} if self.held else {}
-
-    def variance(self, mean: Floats) -> Floats:
-        return mean + self.k * mean**2
-
-    def quasi(self, y: Floats, mean: Floats) -> Floats:
-        if not self.k:
-            return super().quasi(y, mean)
-        return y * _log(mean) - (y + 1 / self.k) * np.log1p(self.k * mean)
-
-    def fitted(self, model: MeanModel, y: Floats, tolerance: float = 1e-9) -> MeanModel:
-        """Maximise the likelihood of independent rows, in the mean and in k by turns."""
-        own = self
-        for _ in range(_MOST_ROUNDS_FOR_K):
-            model = Family.fitted(own, model, y, tolerance)
-            if self.held or model.failure:
-                break
-            mean, before = self.link.inverse(model.predictor), own.k
-            own = replace(own, k=_best_k(y, mean, _weights(model.rows)))
-            model = replace(model, parts=(*model.parts[:-1], own))
-            if abs(own.k - before) <= 1e-8 * before:
-                break
-        return model
-
-
-FAMILIES = {each.name: each for each in (Binomial, Poisson, NegativeBinomial, Gamma, Normal)}
-
-
 def family_of(parts: tuple[Part, ...]) -> Family | None:
     return next((each for each in parts if isinstance(each, Family)), None)
 
@@ -290,38 +256,23 @@ def counts_trials(formula: Formula) -> bool:
 def _as_shares(rows: Panel) -> Panel:
     counts, (events, others) = rows.with_offset(rows.y), rows.response_names
     trials = counts.sum(axis=1)
-    refuse_rows(
-        ((counts < 0).any(axis=1) | (trials <= 0))[np.argsort(rows.order)],
-        rows.index,
+    _refuse(
+        rows,
+        (counts < 0).any(axis=1) | (trials <= 0),
         f"The counts {events!r} and {others!r} are negative, or both 0,",
         "The second is the trials less the events. Drop a row that has no trials.",
     )
     shares = (counts[:, 0] / trials - (0 if rows.offset is None else rows.offset))[:, None]
-    sites = rows.sites.updated({"weights": trials * _weights(rows)})
+    sites = rows.sites.updated({"weights": trials * prior_weights(rows)})
     return replace(rows, y=shares, response_names=[events], sites=sites)
 
 
-def _best_k(y: Floats, mean: Floats, weights: Any) -> float:
-    """Maximise the negative binomial likelihood in k; it is 0 if Poisson's variance is enough."""
-    from scipy import optimize  # Slow to import, and most fits never need it.
-
-    values, which = np.unique(y, return_inverse=True)
-
-    def slope(log_k: float) -> float:
-        size = np.exp(-log_k)
-        gammas = (special.digamma(values + size) - special.digamma(size))[which]
-        return float(
-            np.sum(weights * (np.log1p(mean / size) - gammas + (y - mean) / (size + mean)))
-        )
-
-    # Below this, k adds under a ten-thousandth to the variance, and its slope has few digits.
-    least = np.log(1e-4 / mean.max())
-    if np.sum(weights * ((y - mean) ** 2 - y)) <= 0 or slope(least) <= 0:
-        return 0.0
-    return float(np.exp(optimize.brentq(slope, least, max(least, 0) + 30, xtol=1e-12)))
+def _refuse(rows: Panel, bad: Flags, cause: str, remedy: str) -> None:
+    if bad.any():
+        refuse_rows(bad[np.argsort(rows.order)], rows.index, cause, remedy)
 
 
-def _weights(rows: Panel) -> Any:
+def prior_weights(rows: Panel) -> Any:
     return 1.0 if rows.weights is None else rows.weights
 
 

@@ -194,7 +194,7 @@ class MeanModel:
         panel = self.working
         return panel.weighted(panel.with_offset(panel.y) - self.predictor[:, None])[:, 0]
 
-    @property
+    @cached_property
     def size(self) -> float:
         return min(each.size(self) for each in self.parts)
 

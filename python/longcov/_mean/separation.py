@@ -36,13 +36,16 @@ def in_step(y: Floats, ends: tuple[float, float], model: MeanModel, step: Floats
 
 def at_the_end(model: MeanModel, y: Floats, ends: tuple[float, float]) -> str:
     """Say if a point has means at an end of their range, which rules it out as an estimate."""
+    extremes = model.link.inverse(np.array([model.predictor.min(), model.predictor.max()]))
+    if np.abs(extremes - ends).min() > _AT_END * np.abs(extremes).max():
+        return ""
     mean, panel = model.link.inverse(model.predictor), model.working
     rows, near = np.zeros(len(y), dtype=bool), _AT_END * np.abs(mean).mean()
     for end in ends:
         rows |= (own := (np.abs(mean - end) < near) & (y == end))
         if own.any() and _is_reached(model, end):
             return (
-                f"The fitted mean reaches {end:g}, the end of its range, {_where(model, own)}. "
+                f"The fitted mean reaches {end:g}, the end of its range, {_where(model, y, own)}. "
                 f"The {model.link.name} link then has no estimate; try the family's usual link."
             )
     is_lost = rows.any() and _undetermined(panel, model, rows)
@@ -60,8 +63,9 @@ def _separated(model: MeanModel, y: Floats, rows: Flags) -> str:
     name, lost = model.rows.response_names[0], _undetermined(model.working, model, rows)
     fact = f"is always {values}" if np.ptp(y[rows]) == 0 else "follows exactly from the terms"
     return (
-        f"Separation: {name!r} {fact} {_where(model, rows)}, so {first_few(lost) or 'the mean'} "
-        "has no finite estimate. Merge such cells with others, leave them out, or drop a term."
+        f"Separation: {name!r} {fact} {_where(model, y, rows)}, so there is no finite estimate of "
+        f"{first_few(lost) or 'the mean'}. Merge such cells with others, leave them out, or drop a "
+        "term."
     )
 
 
@@ -74,7 +78,7 @@ def _undetermined(panel: Panel, model: MeanModel, rows: Flags) -> list[str]:
     return np.array(panel.column_names)[kept][~known].tolist()
 
 
-def _where(model: MeanModel, rows: Flags) -> str:
+def _where(model: MeanModel, y: Floats, rows: Flags) -> str:
     """Name the terms' cells that make up some rows, the widest first; or else the rows."""
     panel, left, cells = model.rows, rows.copy(), list[str]()
     design = panel.design
@@ -86,7 +90,11 @@ def _where(model: MeanModel, rows: Flags) -> str:
         codes = np.column_stack([each for each, _ in coded.values()])
         kinds, cell = np.unique(codes, axis=0, return_inverse=True)
         cell = cell.ravel()
-        is_whole = (np.bincount(cell, ~rows) == 0) & (np.bincount(cell, left) > 0)
+        example = np.empty(len(kinds))
+        example[cell] = y
+        is_whole = (np.bincount(cell, ~rows | (y != example[cell])) == 0) & (
+            np.bincount(cell, left) > 0
+        )
         left &= ~is_whole[cell]
         for kind in kinds[is_whole]:
             pairs = zip(coded.items(), kind, strict=True)

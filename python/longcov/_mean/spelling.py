@@ -6,8 +6,10 @@ from typing import Any
 
 from longcov._errors import ModelError, check_choice, option
 from longcov._links import IDENTITY, LINKS
-from longcov._mean.families import FAMILIES, Family, Linear, NegativeBinomial
+from longcov._mean.families import Binomial, Family, Gamma, Linear, Normal, Poisson
+from longcov._mean.negative_binomial import NegativeBinomial
 
+FAMILIES = {each.name: each for each in (Normal, Binomial, Poisson, NegativeBinomial, Gamma)}
 # The dispersion is estimated unless it is fixed, so R's quasi-families are the same ones.
 _ELSEWHERE = {
     **dict.fromkeys(("gaussian", "nor"), "normal"),
