@@ -15,6 +15,7 @@ from longcov._data.table import as_frame, variable
 from longcov._data.times import format_label
 from longcov._errors import DataError, ModelError, first_few, unknown, warn
 from longcov._estimation.estimate import Estimate
+from longcov._inference.rows import require_one_scale
 from longcov._likelihood.blocks import Blocks
 from longcov._types import Floats
 
@@ -73,12 +74,7 @@ def _matrices(
     estimate: Estimate, times: Any, group: Any, typical: bool = False
 ) -> tuple[Blocks, pd.Index]:
     panel = estimate.problem.panel
-    if estimate.problem.covariance.effects and not estimate.model.has("distribution"):
-        raise ModelError(
-            "With a family, a subject has no one matrix: the random effects are on the link's "
-            "scale, and the errors on the response's.",
-            "Read cov_re and theta.",
-        )
+    require_one_scale(estimate)
     axis, number = panel.axis, group_number(panel, group)
     frame = None if times is None else _as_table(panel, times)
     if frame is None:

@@ -15,13 +15,20 @@ from longcov._data.table import require_finite
 from longcov._errors import DataError, ModelError, check_choice, option
 from longcov._estimation.estimate import Estimate
 from longcov._likelihood.factor import Factor
+from longcov._links import IDENTITY
+from longcov._mean.families import observed
 from longcov._types import Floats
 
 
 def residuals(estimate: Estimate, kind: str) -> Floats:
-    """Residuals from the population's mean, in the panel's order."""
+    """Residuals from the population's mean, in the panel's order.
+
+    A working residual is the raw one over dμ/dη, a factor that standardising takes out again.
+    """
     check_choice("kind of residual", kind, ("raw", "pearson", "whitened"))
     raw = estimate.residuals
+    if kind == "raw" and estimate.model.link != IDENTITY:
+        return observed(estimate.problem.observed)[:, None] - estimate.mean
     if kind == "pearson":
         variances = estimate.factor.variances()
         return raw / np.sqrt(np.outer(variances, np.diag(estimate.response_matrix)))
@@ -53,12 +60,28 @@ def applied(
     columns = values if values.ndim == 2 else values[:, None]
     if not np.isfinite(columns.sum()):
         require_finite(columns, ["b"] * columns.shape[1], panel.index)
-    found = task(replace(estimate.factor, places=panel.permutation), columns)[0]
+    require_one_scale(estimate)
+    factor = replace(estimate.factor, places=panel.permutation)
+    if (link := estimate.model.link) == IDENTITY:
+        found = task(factor, columns)[0]
+    else:  # The responses' covariance is the working one, times dμ/dη on either side.
+        slopes = panel.in_callers_order(link.slope(estimate.fitted)).to_numpy()[:, None]
+        found = task(factor, columns / slopes)[0] / (slopes if task is Factor.solve else 1)
     if isinstance(b, pd.DataFrame):
         return pd.DataFrame(found, b.index, b.columns, copy=False)
     return (
         pd.Series(found[:, 0], b.index, name=b.name) if is_labelled else found.reshape(values.shape)
     )
+
+
+def require_one_scale(estimate: Estimate) -> None:
+    """Refuse a whole covariance whose parts do not add up."""
+    if estimate.problem.covariance.effects and not estimate.model.has("distribution"):
+        raise ModelError(
+            "With a family and random effects, the rows have no one covariance matrix: the effects "
+            "are on the link's scale, and the errors on the response's.",
+            "Read cov_re and theta.",
+        )
 
 
 def in_label_order(panel: Panel, table: Any) -> Any:

@@ -144,7 +144,7 @@ def failure_note(estimate: Estimate) -> str:
         return ""
     problem = estimate.problem
     if problem.model.failure or problem.options.method == "gee":
-        return f"{estimate.optimization.message} Do not rely on this fit."
+        return estimate.optimization.message + " Do not rely on this fit."
     by_visit = problem.covariance.structure.variance_function.by_visit and problem.in_memory
     if by_visit and (visits := exactly_fitted_visits(problem.panel)):
         return (

@@ -13,9 +13,7 @@ from longcov._inference import rows
 from longcov._inference.prediction import predict
 from longcov._inference.units import new_logliks
 from longcov._likelihood.factor import Factor
-from longcov._links import IDENTITY
 from longcov._many.influence import influence
-from longcov._mean.families import observed
 from longcov._options import generator
 from longcov._results.estimates import Estimates
 from longcov._types import Floats
@@ -63,15 +61,14 @@ class RowResults(Estimates):
         ----------
         kind : {"raw", "pearson", "whitened"}, default "raw"
             Pearson residuals have variance 1. Whitened ones are uncorrelated too: each is the
-            standardised error of predicting its row from the subject's earlier rows.
+            standardised error of predicting its row from the subject's earlier rows. With a
+            link and random effects, those two kinds are the last linear model's.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             With the table's index and order; several responses get a column each.
         """
-        if kind == "raw" and self._problem.model.link != IDENTITY:
-            return self._by_row(observed(self._problem.observed)[:, None] - self._estimate.mean)
         return self._by_row(rows.residuals(self._estimate, kind))
 
     def solve(self, b: Any) -> Any:

@@ -52,7 +52,7 @@ def diagnostics(
     ax = style.axes(ax, (8.0, 6.4))
     panels = style.Panels(ax, 2, 2)
     by_mean, by_time, quantiles, lags = panels.cells
-    _draw_against(by_mean, view.y - view.residuals, white, drawn)
+    _draw_against(by_mean, view.fitted, white, drawn)
     _draw_against(by_time, style.time_axis(by_time, panel.axis, panel.time[:, 0]), white, drawn)
     _draw_quantiles(quantiles, white)
     _draw_lags(lags, white, panel.subject_of_row)
