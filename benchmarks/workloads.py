@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import longcov as lc
 
@@ -90,3 +91,18 @@ def race() -> pd.DataFrame:
     if table is None:
         return lc.datasets.load("race_synthetic")
     return table.query("runner not in (3, 10, 50, 55)")
+
+
+def binary_trial(subjects: int, visits: int, seed: object = 0) -> pd.DataFrame:
+    """Two arms whose log odds are −0.5 + 0.5 t, plus 0.8 t in arm 1, for t from 0 to 1.
+
+    An event is a latent AR(1) normal series, of correlation 0.7, lying below its quantile.
+    """
+    rng = np.random.default_rng(seed)
+    latent = rng.standard_normal((visits, subjects))
+    for visit in range(1, visits):
+        latent[visit] = 0.7 * latent[visit - 1] + 0.51**0.5 * latent[visit]
+    ids, t = np.divmod(np.arange(subjects * visits), visits)
+    arm, t = ids % 2, t / (visits - 1)
+    y = special.ndtr(latent.T.ravel()) < special.expit(-0.5 + (0.5 + 0.8 * arm) * t)
+    return pd.DataFrame({"id": ids, "t": t, "arm": arm, "y": y.astype(int)})

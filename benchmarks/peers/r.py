@@ -25,7 +25,7 @@ while (length(readLines(input, 1))) {{
     errors <- sqrt(diag(vcov(fit)))
     times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
   }}
-  cat(sprintf("%.12g", c(logLik(fit), median(times))), "\\n")
+  cat(sprintf("%.12g", c({answer}, median(times))), "\\n")
   flush(stdout())
 }}
 """
@@ -56,9 +56,13 @@ def run(package: str, table: pd.DataFrame, code: str) -> list[float]:
 
 
 def in_turns(
-    package: str, table: pd.DataFrame, call: str, *ours: Callable[[], object]
+    package: str,
+    table: pd.DataFrame,
+    call: str,
+    *ours: Callable[[], object],
+    answer: str = "logLik(fit)",
 ) -> list[float]:
-    """Return R's log-likelihood, then the median seconds of its fit and of each of `ours`.
+    """Return R's `answer`, then the median seconds of its fit and of each of `ours`.
 
     They take turns, so that a slow spell of the machine touches all alike: at least three, and
     enough to fill three seconds of R's. A fit that takes a minute has one.
@@ -66,12 +70,12 @@ def in_turns(
     turns: list[list[float]] = []
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (
-        _command(package, table, _TURNS.format(call=call)) as command,
+        _command(package, table, _TURNS.format(call=call, answer=answer)) as command,
         subprocess.Popen(command, **pipes) as r,
     ):
         while sum(max(x[0], 0.1) for x in turns) < 3 or (len(turns) < 3 and turns[0][0] < 60):
             print(file=r.stdin, flush=True)
-            llf, seconds = map(float, r.stdout.readline().split())
+            found, seconds = map(float, r.stdout.readline().split())
             budget = min(max(seconds, 0.1), 1)
             turns.append([seconds, *(median_time(each, budget, 1) for each in ours)])
-    return [llf, *map(median, zip(*turns, strict=True))]
+    return [found, *map(median, zip(*turns, strict=True))]

@@ -1,0 +1,8 @@
+"""R's geepack."""
+
+from functools import partial
+
+from peers import r
+
+NAME, INSTALL = "geepack", "apt-get install r-cran-geepack"
+available, in_turns = partial(r.has_package, NAME), partial(r.in_turns, NAME)
