@@ -95,6 +95,26 @@ def test_a_variance_of_the_fitted_mean():
         fit(table, cov, random="1", fixed={"random": 0.5}).loglik(table)
 
 
+@pytest.mark.parametrize("options", [{}, {"random": "1"}], ids=str)
+def test_a_curve_has_the_density_at_its_own_mean(options):
+    plants, roles = lc.datasets.load("plants_synthetic"), {"subject": "plant", "time": "day"}
+    roles |= {"cov": lc.CAR1(variance=lc.PowerVariance()), "method": "ml", **options}
+    old, new = plants[plants.plant % 3 > 0], plants[plants.plant % 3 == 0]
+    result = lc.fit("height ~ SSlogis(day, top, mid, scale)", old, **roles)
+    top, mid, scale = result.params
+    mean = top / (1 + np.exp((mid - new.day) / scale))
+    expected = lc.Model("height ~ 1", new, **roles).loglik_by_subject(result.theta, mean=mean)
+    assert_allclose(result.loglik(new), expected)
+    assert result.loglik(old).sum() == pytest.approx(result.llf)
+
+
+@pytest.mark.parametrize("options", [{"family": "binomial"}, {"method": "gee"}], ids=str)
+def test_a_fit_with_no_likelihood_is_refused(options):
+    table = TABLE.assign(y=1 * (TABLE.y > 0))
+    with pytest.raises(lc.ModelError, match="no likelihood"):
+        fit(table, "ar(1)", **options).loglik(table)
+
+
 @pytest.mark.parametrize(
     ("cov", "new", "cause"),
     [

@@ -204,3 +204,7 @@ def test_models_that_are_not_one_linear_problem_are_refused():
     power = lc.CAR1(variance=lc.PowerVariance(of=lc.FITTED))
     with pytest.raises(lc.ModelError, match="variance of the fitted mean"):
         fit(TABLE.assign(y=TABLE.y + 20 + 3 * TABLE.t), power).scan(FRAME)
+    with pytest.raises(lc.ModelError, match="family"):
+        fit(TABLE.assign(y=1 * (TABLE.y > 0)), "ar(1)", family="binomial").scan(FRAME)
+    with pytest.raises(lc.ModelError, match="curve"):
+        fit(TABLE, "ar(1)", "y ~ a * x", parameters={"a": "1"}, start={"a": 1}).scan(FRAME)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +64,7 @@ def new_logliks(estimate: Estimate, new: Any) -> pd.Series:
     if (panel := read_like(problem.observed, as_frame(new))) is None:
         raise DataError("new has no row with a value in every column that the model reads.")
     if not model.is_linear:
-        panel = replace(model, rows=panel, at=Point(estimate.beta[:, 0]), span=None).working
+        panel = model.on(panel).moved(Point(estimate.beta[:, 0])).working
     residuals = panel.y - (panel.x @ problem.basis.inverse) @ estimate.gamma
     residuals[~problem.basis.estimable(panel.x)] = np.nan
     known = Histories.of(problem.covariance, estimate.stored, panel, residuals, panel.sites)
