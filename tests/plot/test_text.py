@@ -38,6 +38,7 @@ def every_plot(table, time="visit", subject="id"):
         "forest": [dict.fromkeys([one, "J2R"], imputed.ancova())],
         "tipping_point": [imputed.tipping_point(None, {one: range(12), other: [0]})],
         "missingness": [imputed],
+        "qq": [fit.coef_table().assign(term=one)],
         "influence": [fit.influence()],
         "power": [lc.power("y ~ arm * t", plan, test="arm:t", power=0.8, **design)],
     }

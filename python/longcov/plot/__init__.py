@@ -9,6 +9,7 @@ from longcov.plot._influence import influence
 from longcov.plot._likelihood import likelihood_profile
 from longcov.plot._means import marginal_means
 from longcov.plot._missingness import missingness
+from longcov.plot._p_values import qq
 from longcov.plot._power import power
 from longcov.plot._prism import prism
 from longcov.plot._regressogram import regressogram
@@ -29,6 +30,7 @@ __all__ = [
     "power",
     "prism",
     "profiles",
+    "qq",
     "regressogram",
     "tipping_point",
     "variances",
