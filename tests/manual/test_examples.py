@@ -66,4 +66,4 @@ def test_the_docstrings():
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"::: longcov\.(\w+)", page)) == set(lc.__all__)
+    assert set(re.findall(r"::: longcov\.(\w+)", page)) == {*lc.__all__, "jax", "pymc"}

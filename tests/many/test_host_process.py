@@ -42,6 +42,7 @@ def large():
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:This process.*fork:DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")  # JAX's, if its tests have run.
 def test_a_model_works_after_a_fork(large):
     expected, context = large.fit().llf, multiprocessing.get_context("fork")
     answers = context.SimpleQueue()

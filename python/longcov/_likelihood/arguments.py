@@ -82,7 +82,7 @@ def require_theta_shape(problem: Problem, shape: tuple[int, ...]) -> None:
         )
 
 
-def reported_objective(problem: Problem) -> Any:
+def reported_objective(problem: Problem, threads: int | None = None) -> Any:
     """Return the likelihood as a function of the free parameters, as the user sees them."""
     covariance, free, held = problem.covariance, problem.free, problem.held
     places = np.where(np.isnan(held), np.cumsum(np.isnan(held)) - 1, -1)
@@ -94,7 +94,7 @@ def reported_objective(problem: Problem) -> Any:
 
     lower, upper = np.reshape([covariance.parameters[j].domain.limits for j in free], (-1, 2)).T
     front = compile_formula(stored, len(free) + 1)
-    return problem.likelihood.objective(front, lower, upper, problem.free_names)
+    return problem.likelihood.objective(front, lower, upper, problem.free_names, threads)
 
 
 def require_ml(problem: Problem, what: str) -> None:

@@ -13,6 +13,9 @@ from longcov._likelihood import arguments
 from longcov._likelihood.problem import Problem
 from longcov._types import Floats
 
+# In multiplications: about half a millisecond. On a busy core, a thread may wait for several.
+_WORTH_A_THREAD = 5e6
+
 
 class Batch(NamedTuple):
     """Arguments that have been read. Each has one row, or `size` of them."""
@@ -39,13 +42,23 @@ class Density:
         return Density, (self.problem,)
 
     @cached_property
+    def _of_chain(self) -> Any:
+        """As `profiled`, for a sampler, whose other chains keep the cores busy."""
+        threads = min(
+            self.problem.threads, 1 + int(self.problem.likelihood.cost // _WORTH_A_THREAD)
+        )
+        return arguments.reported_objective(self.problem, threads)
+
+    @cached_property
     def at_mean(self) -> Any:
         problem, none = self.problem, np.empty((0, 0))
         arguments.require_ml(problem, "mean")
         panel, layouts = problem.all_rows("A likelihood at any mean"), problem.layouts
         columns = layouts.columns(panel.x[:, :0], panel.with_offset(panel.y), none, none)
         places: Any = [] if panel.permutation is None else panel.permutation
-        return core.Density(self.profiled, layouts.plans, columns, *problem.cluster_effects, places)
+        return core.Density(
+            self._of_chain, layouts.plans, columns, *problem.cluster_effects, places
+        )
 
     def with_mean(self) -> Density:
         """Return itself, or refuse a problem that takes no mean."""
@@ -71,7 +84,7 @@ class Density:
         """Return the value or values, and the gradient if it is wanted."""
         points, gamma, means, size, is_single = self.read(theta, beta, mean)
         if means is None:
-            llf, slopes = self._of_columns(points, gamma, size, gradient)
+            llf, slopes = self._of_columns(self.profiled, points, gamma, size, gradient)
         else:
             width = (points.shape[1] + means.shape[1]) * gradient
             llf, slopes = np.empty(size), np.empty((size, width))
@@ -79,12 +92,12 @@ class Density:
         return (float(llf[0]), slopes[0]) if is_single else (llf, slopes)
 
     def _of_columns(
-        self, points: Floats, gamma: Floats | None, size: int, gradient: bool
+        self, objective: Any, points: Floats, gamma: Floats | None, size: int, gradient: bool
     ) -> tuple[Floats, Floats]:
         problem, wanted = self.problem, ("gradient", "coefficient_gradient") * gradient
         if gamma is not None:
             points, gamma = (np.broadcast_to(x, (size, *x.shape[1:])) for x in (points, gamma))
-        found = problem.likelihood.evaluate(self.profiled, points, wanted, coefficients=gamma)
+        found = problem.likelihood.evaluate(objective, points, wanted, coefficients=gamma)
         slopes = found.get("gradient", points)
         if "coefficient_gradient" in found:
             in_beta = found["coefficient_gradient"].transpose(0, 2, 1) @ problem.basis.triangle
@@ -102,7 +115,7 @@ class Density:
 
         if means is not None:
             return self.at_mean.write(rows(points), rows(means), llf, slopes)
-        found = self._of_columns(rows(points), None, llf.size, slopes is not None)
+        found = self._of_columns(self._of_chain, rows(points), None, llf.size, slopes is not None)
         llf[...] = found[0].reshape(llf.shape)
         if slopes is not None:
             slopes[...] = found[1].reshape(slopes.shape)

@@ -61,9 +61,17 @@ class Likelihood:
         #: Roughly the multiplications in one evaluation.
         self.cost: float = self.native.cost
 
-    def objective(self, front: Any, lower: Floats, upper: Floats, names: Sequence[str] = ()) -> Any:
+    def objective(
+        self,
+        front: Any,
+        lower: Floats,
+        upper: Floats,
+        names: Sequence[str] = (),
+        threads: int | None = None,
+    ) -> Any:
         """Return it as a function of the coordinates that `front` turns into stored values."""
-        return core.Objective(self.native, front, lower, upper, list(names), self.threads)
+        threads = threads or self.threads
+        return core.Objective(self.native, front, lower, upper, list(names), threads)
 
     @cached_property
     def _of_stored(self) -> Any:
