@@ -24,7 +24,7 @@ def available() -> bool:
     return importlib.util.find_spec("celerite2") is not None
 
 
-def _series(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def as_one_series(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return (table["t"] + table["id"] * (table["t"].max() + _GAP)).to_numpy(), columns(table)
 
 
@@ -41,14 +41,14 @@ def _sums(t: np.ndarray, values: np.ndarray, tau2: float) -> tuple[float, np.nda
 
 def in_one_call(table: pd.DataFrame, tau2: float = 0.0) -> Callable[[], float]:
     """Return a function that evaluates the restricted likelihood."""
-    t, values = _series(table)
+    t, values = as_one_series(table)
     return lambda: reml(*_sums(t, values, tau2), len(t))
 
 
 def _in_chunks(table: pd.DataFrame) -> Callable[[], list[tuple[float, np.ndarray]]]:
     ids = table["id"].to_numpy()
     cuts = np.unique(np.searchsorted(ids, ids[_CHUNK_ROWS::_CHUNK_ROWS]))
-    chunks = list(zip(*(np.split(each, cuts) for each in _series(table)), strict=True))
+    chunks = list(zip(*(np.split(each, cuts) for each in as_one_series(table)), strict=True))
     return lambda: [tuple(map(sum, zip(*(_sums(*each, 0.0) for each in chunks), strict=True)))]
 
 

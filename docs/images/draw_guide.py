@@ -1,7 +1,8 @@
-"""Draw the pictures of choosing.md, curves.md and trial.md: python docs/images/draw_guide.py."""
+"""Draw the pictures of the guide's pages: python docs/images/draw_guide.py."""
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -71,7 +72,21 @@ def draw_trial() -> None:
     figure.savefig(FOLDER / "trial-subgroups.png", dpi=100)
 
 
+def draw_scan() -> None:
+    """Draw the p-values of synthetic variants in the synthetic race."""
+    race = lc.datasets.load("race_synthetic")
+    cov = lc.SAD(variance=lc.PolynomialVariance(1))
+    fit = lc.fit("minutes ~ section", race, subject="runner", time="section", cov=cov)
+    slowing = race.groupby("runner", sort=False)["minutes"].agg(lambda x: x.iloc[-1] - x.iloc[0])
+    variants = np.random.default_rng(1).binomial(2, 0.3, (len(slowing), 5000))
+    variants[:, -1] = slowing > slowing.median()
+    figure = Figure(figsize=(5, 4.6), layout="constrained")
+    lc.plot.qq(fit.scan(variants, "1 + section", subjects=slowing.index), ax=figure.subplots())
+    figure.savefig(FOLDER / "scan.png", dpi=100)
+
+
 if __name__ == "__main__":
     draw_race()
     draw_curve()
     draw_trial()
+    draw_scan()
