@@ -76,6 +76,18 @@ def named_numbers(text: str) -> list[tuple[str, float]]:
     return pairs
 
 
+def named_formulas(text: str) -> list[tuple[str, str]]:
+    """Read ``top=arm + sex,rate``. A name alone has the formula 1."""
+    pairs: list[tuple[str, str]] = []
+    for item in text.split(","):
+        if pairs and pairs[-1][1].count("(") > pairs[-1][1].count(")"):  # As in bs(age, df=3).
+            pairs[-1] = pairs[-1][0], f"{pairs[-1][1]},{item}"
+        else:
+            name, *terms = (each.strip() for each in re.split("[=~]", item, maxsplit=1))
+            pairs.append((name, terms[0] if terms else "1"))
+    return pairs
+
+
 def named_values(text: str) -> list[tuple[str, Any]]:
     """Read numbers as `named_numbers` does, or one label, as in ``visit=Week 16``."""
     try:

@@ -82,8 +82,15 @@ def add_fitting(group: Any) -> None:
         help=f"the responses: {', '.join(spelling.FAMILIES)}; by default, normal",
     )
     add("--link", metavar="NAME", help=f"{', '.join(LINKS)}; by default, the family's usual one")
-    for flag, purpose in (("--fixed", "hold"), ("--start", "start")):
-        meaning = f"{purpose} a covariance parameter at a value; may be repeated"
+    add(
+        "--parameters",
+        action="extend",
+        type=flags.named_formulas,
+        metavar="NAME[=TERMS],...",
+        help="makes the formula a curve in these, each with any terms of its own: top=arm,rate",
+    )
+    for flag, purpose in (("--fixed", "hold a covariance's"), ("--start", "start any")):
+        meaning = f"{purpose} parameter at a value; may be repeated"
         add(flag, action="extend", type=flags.named_numbers, metavar="NAME=X", help=meaning)
     add_choice(group, "--optimizer", OPTIMIZERS, "the search")
 

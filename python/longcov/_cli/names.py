@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from longcov._data.formula.functions import CONSTANTS
-from longcov._data.formula.parse import Mention, read_formula
+from longcov._data.formula.parse import CurveText, Mention, read_formula
 from longcov._errors import DataError, first_few
 
 
@@ -45,7 +45,9 @@ class Spellings:
 
     def formula(self, text: str) -> str:
         """Respell the columns in a formula, and leave its functions and strings alone."""
-        return read_formula(text).respelled(self._respell)
+        read = read_formula(text)
+        own = read.respelled(self._respell)
+        return CurveText.of(own, {name: self.formula(x) for name, x in read.parameters.items()})
 
     def _respell(self, mention: Mention) -> str:
         _, _, name, form = mention

@@ -19,9 +19,11 @@ from longcov import plot
 from longcov._cli.arguments import UsageError
 from longcov._data.times import format_label
 from longcov._errors import DataError, first_few, import_extra, warn
+from longcov._mean.curve import curve_of
 from longcov._results.fit import Fit, plain
 from longcov._storage.whole import file_name, obstacle, replacing
 from longcov._trial.result import Imputation
+from longcov.plot._curve import numeric_columns
 
 # What a spreadsheet would compute. A plain number, such as the label -1, is only itself.
 _FORMULA = re.compile(r"(?![+-]?(\d+\.?\d*|\.\d+)\Z)\s*[=+@-]")
@@ -130,8 +132,10 @@ def save_fit(fit: Fit, influence: pd.DataFrame | None, name: str) -> None:
     """Draw the plots that the fit's times allow, for each response, and any influence."""
     panel = fit._problem.panel
     on_line, paired = len(panel.axis.names) == 1, panel.sizes.max() > 1
+    is_curve = bool(curve_of(fit._problem.model.parts) and numeric_columns(panel))
     allowed: dict[Any, bool] = {
-        plot.profiles: on_line,
+        plot.curve: is_curve,
+        plot.profiles: on_line and not is_curve,
         plot.variances: on_line,
         plot.correlations: on_line and paired,
         plot.variogram: panel.axis.ordered and paired,

@@ -19,6 +19,7 @@ from longcov._cli.flags import listed
 from longcov._cli.names import Spellings, find, fold
 from longcov._cli.selection import select_rows
 from longcov._covariance.structure import Structure
+from longcov._data.formula.curves.reading import with_parameters
 from longcov._data.formula.grouping import arguments_of
 from longcov._data.formula.parse import read_formula
 from longcov._data.readers import ModelMatrix
@@ -31,6 +32,7 @@ from longcov._files.read import read_file
 
 _COLUMNS = ("subject", "group", "weights", "cluster", "arm")
 _EFFECTS = ("random", "cluster_random")
+_BY_NAME = ("fixed", "start", "parameters")
 _DIAGONAL = re.compile(r"""\s*diagonal\(\s*(['"]?)(?P<terms>.*)\1\s*\)\s*""", re.IGNORECASE)
 
 
@@ -90,11 +92,14 @@ def prepared(options: Namespace, structures: Sequence[Structure]) -> Prepared:
 
 def fit_arguments(options: Namespace, structures: Sequence[Structure]) -> dict[str, Any]:
     """Return the arguments of `fit` that make the model, but the structure."""
-    values = {name: dict(getattr(options, name) or ()) for name in ("fixed", "start")}
+    values = {name: dict(getattr(options, name) or ()) for name in _BY_NAME}
     for name, kept in values.items():
         if lost := {key for key, value in getattr(options, name) or () if kept[key] != value}:
             warn(f"--{name} gives {first_few(lost)} more than once, and only the last is used.")
-    return prepared(options, structures).arguments | values | {"optimizer": options.optimizer}
+    formula = with_parameters(options.formula, values["parameters"] or None)
+    arguments = prepared(Namespace(**vars(options) | {"formula": formula}), structures).arguments
+    values["parameters"] = read_formula(arguments["formula"]).parameters
+    return arguments | values | {"optimizer": options.optimizer}
 
 
 def _effects(text: str, spellings: Spellings) -> str | Diagonal:

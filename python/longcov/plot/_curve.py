@@ -86,9 +86,14 @@ def curve(
     return ax
 
 
-def _along(panel: Panel, x: str | None) -> str:
+def numeric_columns(panel: Panel) -> list[str]:
+    """Return those that the mean reads."""
     found = panel.design.covariates if panel.design else None
-    numeric = [n for n in panel.covariates if found and n not in {*found.levels, *found.flags}]
+    return [n for n in panel.covariates if found and n not in {*found.levels, *found.flags}]
+
+
+def _along(panel: Panel, x: str | None) -> str:
+    numeric = numeric_columns(panel)
     if not numeric:
         raise ModelError("The mean reads no numeric column, so it is no curve.", "Use profiles.")
     if x is not None and x not in numeric:
