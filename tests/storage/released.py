@@ -43,7 +43,11 @@ def fits_of_version_3():
     table["cured"] = np.where(table["y"] > 2, "yes", "no")
     counts, shares = "count ~ t + offset(log(w))", "cbind(count, others) ~ t + g"
     binomial = {"family": "binomial", **roles}
+    curve = {"subject": "plant", "time": "day", "parameters": {"top": "variety", "base": "1"}}
+    curve |= {"cov": lc.CAR1(variance=lc.PowerVariance(of=lc.FITTED)), "start": {"base": 0}}
+    plants = lc.datasets.load("plants_synthetic").query("plant % 3 == 0")
     return {
+        "curve": lc.fit("height ~ base + SSlogis(day - 40, top, mid, width)", plants, **curve),
         "moments": lc.fit(shares, table, cov="ar(1)", method="gee", link="probit", **binomial),
         "counts": lc.fit(counts, table, cov="ar(1)", family="negative-binomial", **roles),
         "effects": lc.fit(
