@@ -193,6 +193,14 @@ def test_moments_take_a_curve():
     assert_allclose(found.params, dense.least_squares(dense.mean, Y, v, found.params), 1e-6)
 
 
+def test_one_of_many_responses_may_be_a_parameters_covariate():
+    table, options = PLANTS.assign(first=PLANTS["plant"] % 5), {"cov": "cs", **ROLES}
+    options["parameters"] = {"top": "first"}
+    with pytest.warns(lc.ConvergenceWarning, match="'first'"):
+        many = lc.fit_many(FORMULA, table, responses=["height", "first"], threads=1, **options)
+    assert many["llf"].iloc[0] == pytest.approx(lc.fit(FORMULA, table, **options).llf)
+
+
 def test_many_fits_are_the_single_ones():
     table = PLANTS.assign(twice=2 * Y, gaps=np.where(Y > 75, np.nan, Y), root=np.sqrt(Y))
     names, options = ["height", "twice", "gaps", "root"], {"cov": lc.CAR1(), "threads": 1, **ROLES}

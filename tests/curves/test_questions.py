@@ -60,6 +60,22 @@ def test_predictions(fitted):
     assert_allclose(found["se"] ** 2, se**2 + own - np.diag(weights @ v[3:, :3]), 1e-6)
 
 
+def test_a_row_outside_the_curves_domain_is_nan():
+    options = {"parameters": {"a": "1", "b": "1"}, "start": {"a": 1, "b": 1}}
+    power = fit(formula="height ~ a * day^b", **options)
+    with pytest.warns(UserWarning, match="not finite in 1 of the rows"):
+        found = power.predict(pd.DataFrame({"day": [-1, 1, np.nan]}))
+    assert_allclose(found, [np.nan, power.params["a"], np.nan])
+
+
+def test_the_density_of_new_subjects_and_no_scan(fitted):
+    new = PLANTS.query("plant < 3").assign(day=lambda rows: rows["day"] + 0.5)
+    expected = [dense.loglik(fitted.params, fitted.theta, rows) for _, rows in new.groupby("plant")]
+    assert_allclose(fitted.loglik(new), expected, 1e-8)
+    with pytest.raises(lc.ModelError, match="the mean is a curve"):
+        fitted.scan(pd.DataFrame({"gene": range(30)}, range(1, 31)))
+
+
 def test_marginal_means_are_values_of_the_curve(fitted):
     def check(table, function):
         assert_allclose(table[["estimate", "se"]].T, delta(fitted, function), 1e-5)

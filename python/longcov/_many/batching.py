@@ -92,7 +92,7 @@ class Batching:
         self._values = {label: y for label, y in values.items() if not isinstance(y, str)}
         self._done({x: work.tabulator.one(y) for x, y in values.items() if isinstance(y, str)})
         # Only the responses that something else reads need stay in the table.
-        formulas = [formula, *map(read_formula, roles.formulas)]
+        formulas = [formula, *map(read_formula, [*roles.formulas, *formula.parameters.values()])]
         named: set[Any] = {x for f in formulas for y in f.mentions[1] for x in (y.name, y.owner)}
         named |= {*roles.identifiers, *roles.times, *(each.name for each in roles.readers.values())}
         frame = frame.drop(columns=[name for name in values if name in frame and name not in named])

@@ -11,7 +11,7 @@ import numpy as np
 from longcov._data.formula.curves.design import CurveDesign
 from longcov._data.formula.curves.tangent import TangentDesign
 from longcov._data.panel import Panel
-from longcov._errors import DataError, ModelError, first_few, option
+from longcov._errors import DataError, ModelError, first_few, option, warn
 from longcov._mean.curve_start import first_coefficients, require_finite, without_aliased
 from longcov._mean.model import MeanModel, OutsideError, Part, Point
 from longcov._types import Floats
@@ -23,6 +23,8 @@ _CONFOUNDED = 1e-2
 _HARMLESS = 1e-4
 # Residuals below this share of the response are rounding error.
 _EXACT = 1e-12
+# A number beyond this has no square.
+_VAST = 1e150
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +69,20 @@ class NonlinearMean(Part):
 
     def linearised(self, panel: Panel, at: Point) -> Panel:
         x, offset = self.design.tangent(panel.x, at.beta)
-        if not np.isfinite(offset.sum()):
+        if not np.abs(offset).max() < _VAST:
             raise OutsideError("The curve or its derivatives are not finite in some rows.")
         design, y = TangentDesign.of(self.design, at.beta), panel.y - offset[:, None]
         return replace(panel, x=x, y=y, offset=offset, design=design, column_names=design.names)
 
     def tangent(self, x: Floats, offset: Floats, beta: Floats) -> tuple[Floats, Floats]:
-        return self.design.tangent(x, beta)
+        slopes, offset = self.design.tangent(x, beta)
+        is_lost = ~np.isfinite(offset)
+        slopes[is_lost] = offset[is_lost] = np.nan
+        if count := np.count_nonzero(is_lost & ~np.isnan(x).any(axis=1)):
+            warn(
+                f"The curve or a derivative is not finite in {count:,} of the rows, which are NaN."
+            )
+        return slopes, offset
 
     def overshoots(self, before: MeanModel, after: MeanModel, whiten: Callable[..., Any]) -> bool:
         if after.basis.rank < before.basis.rank:

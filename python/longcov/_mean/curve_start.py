@@ -83,7 +83,7 @@ def without_aliased(x: Floats, design: CurveDesign, beta: Floats) -> tuple[Float
 def require_finite(rows: Panel, design: CurveDesign, beta: Floats) -> None:
     """Refuse a start at which the curve or a derivative is not finite."""
     mean, slopes = design.linearised(rows.x, beta)
-    if np.isfinite(mean.sum() + slopes.sum()):
+    if np.isfinite(mean).all() and np.isfinite(slopes).all():
         return
     is_bad = ~np.isfinite(slopes)
     names = [name for name, at in design.places.items() if is_bad[:, at].any()]
@@ -179,12 +179,12 @@ def _from_grid(
     with np.errstate(all="ignore"):
         grid = NAMED[name].grid(inputs)
         size = len(next(iter(grid.values())))
-        trials = {each: np.ones((size, 1)) for each in missing}
+        trials = {each: np.full((size, 1), np.abs(y).mean()) for each in missing}
         trials |= {str(slots[k]): v[:, None] for k, v in grid.items() if slots[k] in missing}
         if linear := [each for each in missing if each not in map(slots.get, grid)]:
             slopes = program.slopes(values := run(trials), design.factors, linear)
             steps = _solved(slopes, y - program.value(values))
-            trials |= {each: 1 + step for each, step in zip(linear, steps, strict=True)}
+            trials |= {k: trials[k] + step for k, step in zip(linear, steps, strict=True)}
         squares = ((y - program.value(run(trials))) ** 2).sum(axis=1)
     best = np.argsort(squares, kind="stable")[[each for each in _FOLLOWED if each < size]]
     return np.nan_to_num(np.hstack([trials[each][best] for each in missing]), nan=1.0)

@@ -97,9 +97,9 @@ def draw_subjects(
     panel = view.panel
     most = min(whole_number("subjects", subjects, 1), max(_MOST_ROWS // panel.sizes.max(), 1))
     drawn = view.sample(panel.n_subjects, int(most), "subjects; the means use all")
-    alpha = float(np.clip(2.6 / np.sqrt(len(drawn)), 0.08, 0.4))
+    alpha = float(np.clip(2.6 / np.sqrt(len(drawn)), 0.08, 0.4)) * (1 if joins else 2)
     for first, end in zip(panel.starts[drawn], panel.starts[drawn + 1], strict=True):
-        rows, shape = np.arange(first, end), "-" if joins and end - first > 1 else "."
+        rows, shape = np.arange(first, end), ("-" if end - first > 1 else ".") if joins else "o"
         codes = np.zeros(len(rows), dtype=int) if series is None else series[rows]
         # A line has one colour, but each point has that of its own series.
         for k in codes[:1] if joins else np.unique(codes):

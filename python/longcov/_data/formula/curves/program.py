@@ -33,6 +33,8 @@ from longcov._errors import ModelError
 Slot = str | int
 # The step of a central difference, as a share of the parameter: the cube root of rounding error.
 _STEP = 6e-6
+# A run holds this many values for each row.
+_MOST_SLOTS = 2000
 
 
 class Step(NamedTuple):
@@ -186,6 +188,8 @@ class _Compiler:
         return self.differenced(node)
 
     def add(self, step: Step) -> int:
+        if len(self.program.steps) + len(self.program.inputs) > _MOST_SLOTS:
+            raise ModelError(f"A curve may have {_MOST_SLOTS:,} operations and inputs at most.")
         self.program.steps.append(step)
         return len(self.program.steps) - 1
 

@@ -20,10 +20,11 @@ def with_parameters(formula: str, parameters: Any) -> str:
     """Return the formula as a curve's, if `parameters` or a self-starting curve make it one."""
     if not isinstance(formula, str) or (parameters is None and "SS" not in formula):
         return formula
-    given, (calls, own) = _checked(parameters), _self_starting(str(formula))
+    given, calls = _checked(parameters), _self_starting(str(formula))
     if not given and all(map(_is_callers, calls)):
         return formula
-    found = dict.fromkeys(own, "1") | given
+    own = (x for each in calls for x in arguments_of(each)[1:] if isinstance(x, ast.Name))
+    found = {each.id.strip("`"): "1" for each in own} | given
     if not found:
         raise ModelError(
             "The curve has no parameters.", "Name them in " + option("parameters") + "."
@@ -40,12 +41,11 @@ def with_parameters(formula: str, parameters: Any) -> str:
 
 
 @lru_cache(maxsize=64)
-def _self_starting(formula: str) -> tuple[list[ast.Call], list[str]]:
-    """The calls of self-starting curves, and the bare names that stand for their parameters."""
+def _self_starting(formula: str) -> list[ast.Call]:
+    """The calls of self-starting curves, in the order of the text."""
     right = Parser(formula).sides()[1] or ast.Constant(1)
-    calls = [x for x in ast.walk(right) if isinstance(x, ast.Call) and called(x) in NAMED]
-    own = (x for each in sorted(calls, key=lambda x: x.col_offset) for x in arguments_of(each)[1:])
-    return calls, [each.id.strip("`") for each in own if isinstance(each, ast.Name)]
+    calls = (x for x in ast.walk(right) if isinstance(x, ast.Call) and called(x) in NAMED)
+    return sorted(calls, key=lambda each: each.col_offset)
 
 
 @lru_cache(maxsize=1024)
