@@ -13,8 +13,7 @@ from peers import nlme
 from workloads import RHO, ROLES
 
 FORMULA = "y ~ SSlogis(t, Asym, xmid, scal)"
-# At its default of 0.001, gnls stops on the large table with "step halving factor reduced".
-GNLS = f"gnls({FORMULA}, d, correlation = corCAR1(form = ~ t | id), control = list(nlsTol = 0.01))"
+GNLS = f"gnls({FORMULA}, d, correlation = corCAR1(form = ~ t | id))"
 
 
 def growth(subjects: int, times: int) -> pd.DataFrame:

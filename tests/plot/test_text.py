@@ -33,6 +33,7 @@ def every_plot(table, time="visit", subject="id"):
     plan = {"arm": [0, 0, 1, 1], "t": [0, 1] * 2, "y": [0, 0, 0, 1]}
     design = {"subject": "arm", "time": "t", "cov": "cs", "theta": {"sigma2": 4, "rho": 0.5}}
     arguments = {name: [fit] for name in OF_A_FIT} | {
+        "curve": [lc.fit("change ~ arm * baseline", table, cov="cs", **roles)],
         "marginal_means": [fit, "week", "arm"],
         "likelihood_profile": [fit, fit.parameter_names[0]],
         "forest": [dict.fromkeys([one, "J2R"], imputed.ancova())],
