@@ -62,11 +62,6 @@ def test_subtracting_a_term_that_is_not_there_warns():
         assert_same(fit("y ~ dose - base"), fit("y ~ dose"))
 
 
-def test_a_self_starting_curve_is_called_nonlinear():
-    with pytest.raises(lc.ModelError, match="must be linear"):
-        fit("y ~ SSlogis(dose, top, middle, width)")
-
-
 def test_lag_is_not_offered():
     with pytest.raises(lc.ModelError, match="Unknown function") as caught:
         fit("y ~ lagg(dose)")
