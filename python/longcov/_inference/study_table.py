@@ -30,61 +30,58 @@ def study_table(
     labels = comparisons.cell_labels({key: grid.labels[key] for key in compared})
     reference = labels[:1] if reference is None else reference
     effects = means.pairwise(compared, reference, request)
-    is_slope = grid.slope is not None
-    own = means.marginal(
-        Request(request.level, scale=request.scale, effect=request.effect if is_slope else None)
-    )
     control = int(comparisons.pairs(labels, reference, request).places[0, 1])
-    shape = (len(means.responses), -1, grid.size // len(labels))
+    effect = None if grid.slope is None else request.effect
+    own = means.marginal(Request(request.level, scale=request.scale, effect=effect))
 
+    # Each line's texts are (responses, arms, blocks).
+    shape = (len(means.responses), -1, grid.size // len(labels))
+    lines = {
+        "Subjects": [str(count) for count in _subjects(grid)] * shape[0],
+        f"{_kind(means, request)} (SE)": _texts(own[["estimate", "se"]], "{} ({})", decimals),
+    }
+    cells = [np.array(texts, object).reshape(shape) for texts in lines.values()]
+    comparing = _comparing(effects, request, labels[control], decimals)
+    for texts in comparing.values():
+        cells.append(np.insert(np.array(texts, object).reshape(shape), control, "", axis=1))
+
+    keys = [("response", list(means.responses))] * (shape[0] > 1)
+    keys += [(k, [*map(format_label, x)]) for k, x in grid.labels.items() if k not in compared]
+    index = product_index(*zip(*keys, (None, [*lines, *comparing]), strict=True))
+    rows = np.array(cells).transpose(1, 3, 0, 2).reshape(-1, len(labels))
+    table = pd.DataFrame(rows, index, labels)
+    notes = (line for each in (own, effects) for line in each.attrs.get("note", "").splitlines())
+    abridged = {*grid_notes(grid, compared, None)} - {*grid_notes(grid, None, means.subjects)}
+    table.attrs["note"] = "\n".join(line for line in dict.fromkeys(notes) if line not in abridged)
+    return table
+
+
+def _comparing(
+    effects: pd.DataFrame, request: Request, control: str, decimals: int
+) -> dict[str, list[str]]:
+    """The lines of the comparisons, by their names."""
+    names = {"ratio": "Ratio to", "odds-ratio": "Odds ratio to"}
+    against = names.get(effects.attrs.get("effect", ""), "Difference from")
+    details = [
+        {"two-sided": "", "equivalence": "equivalence"}.get(request.alternative, "one-sided"),
+        "" if request.margin is None else f"margin {request.margin:g}",
+        "" if request.adjust == "none" else adjustment_name(request.adjust),
+    ]
+    test, level = ", ".join(filter(None, details)), 100 * effects.attrs["level"]
+    return {
+        f"{against} {control} (SE)": _texts(effects[["estimate", "se"]], "{} ({})", decimals),
+        f"{level:g}% CI": _texts(effects[["lower", "upper"]], "({}, {})", decimals),
+        f"p-value ({test})" if test else "p-value": list(map(_p, effects["p"])),
+    }
+
+
+def _texts(table: pd.DataFrame, form: str, decimals: int) -> list[str]:
     def number(value: float) -> str:
         text = f"{value:.{decimals}f}".replace("nan", _NOT_ESTIMABLE).replace("inf", "Inf")
         return text.removeprefix("-") if abs(value) < 1 and not float(text) else text
 
-    def cells(table: pd.DataFrame, form: str, *columns: str) -> Any:
-        texts = [
-            form.format(*map(number, row)) if not np.isnan(row).all() else _NOT_ESTIMABLE
-            for row in table[list(columns)].to_numpy()
-        ]
-        return np.array(texts, dtype=object).reshape(shape)
-
-    attrs, effect = effects.attrs, effects.attrs.get("effect") or "difference"
-    adjust = adjustment_name(request.adjust)
-    side = {"two-sided": None, "equivalence": "equivalence"}.get(request.alternative, "one-sided")
-    margin = None if request.margin is None else f"margin {request.margin:g}"
-    details = ", ".join(filter(None, [side, margin, adjust * ("adjust" in attrs)]))
-    against = (
-        f"{effect.replace('-', ' ').capitalize()} {'from' if effect == 'difference' else 'to'}"
-    )
-    of_effects = {
-        f"{against} {labels[control]} (SE)": cells(effects, "{} ({})", "estimate", "se"),
-        f"{100 * attrs['level']:g}% CI": cells(effects, "({}, {})", "lower", "upper"),
-        f"p-value ({details})" if details else "p-value": np.reshape(
-            [*map(_p, effects["p"])], shape
-        ),
-    }
-    counts = _subjects(grid).astype(str).astype(object).reshape(shape[1:])
-    lines = {
-        "Subjects": np.array([counts] * shape[0]),
-        f"{_kind(means, request)} (SE)": cells(own, "{} ({})", "estimate", "se"),
-        **{
-            name: np.insert(x.astype(object), control, "", axis=1) for name, x in of_effects.items()
-        },
-    }
-    keys = [("response", list(means.responses))] * (shape[0] > 1)
-    keys += [
-        (key, [*map(format_label, x)]) for key, x in grid.labels.items() if key not in compared
-    ]
-    index = product_index([*(key for key, _ in keys), None], [*(x for _, x in keys), list(lines)])
-    # From (lines, responses, arms, blocks) to a row for each response, block and line.
-    texts = np.array(list(lines.values())).transpose(1, 3, 0, 2).reshape(-1, len(labels))
-    table = pd.DataFrame(texts, index, labels)
-    notes = dict.fromkeys(
-        x for each in (own, effects) for x in each.attrs.get("note", "").splitlines()
-    )
-    abridged = {*grid_notes(grid, compared, None)} - {*grid_notes(grid, None, means.subjects)}
-    table.attrs["note"] = "\n".join(line for line in notes if line not in abridged)
-    return table
+    rows = table.to_numpy()
+    return [_NOT_ESTIMABLE if np.isnan(x).all() else form.format(*map(number, x)) for x in rows]
 
 
 def _kind(means: Means, request: Request) -> str:
