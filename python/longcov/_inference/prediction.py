@@ -194,6 +194,7 @@ def _intervals(
         of_mean = sampling.variances(contrasts)
         se[sound, j] = np.sqrt(of_mean + result.left[sound] * scales[j])
         df[sound, j] = sampling.df(contrasts)
+    df[np.isnan(se)] = np.nan
     half = se * t_quantile(df, level)
     return {"se": se, "df": df, "lower": result.mean - half, "upper": result.mean + half}
 
