@@ -227,3 +227,37 @@ def test_subgroups_are_labelled_by_their_level(logs):
     names, values = zip(*lines_of(draw(plot.forest, tables, term="Low - Placebo")), strict=True)
     assert names == ("All", "Sex", "F", "M")
     assert_allclose(values[2:], tables["Sex"].loc["Low - Placebo", LIMITS])
+
+
+def test_means_on_the_response_scale(logs):
+    ax = draw(plot.marginal_means, logs, "arm", scale="response")
+    assert_allclose(ax.lines[0].get_ydata(), np.exp(logs.marginal_means("arm")["estimate"]))
+    assert "back-transformed" in " ".join(ax.get_ylabel().split())
+
+
+def test_the_plot_of_power_names_the_planned_test():
+    plan = {"arm": [0, 0, 1, 1], "t": [0, 1] * 2, "y": [0, 0, 0, 0.1]}
+    assumed = {"subject": "arm", "time": "t", "cov": "cs", "theta": {"sigma2": 1, "rho": 0.5}}
+    test = {"test": "arm:t", "alternative": "equivalence", "margin": 0.5, "alpha": 0.025}
+    result = lc.power("y ~ arm * t", plan, **assumed, **test, n=50)
+    assert says(draw(plot.power, result), "Equivalence test at level 0.025")
+
+
+@pytest.mark.parametrize(
+    ("asked", "margin"),
+    [
+        ({"alternative": "less"}, "1"),
+        ({"alternative": "equivalence", "margin": 1.25}, "0.8 and 1.25"),
+    ],
+)
+def test_a_ratio_tips_where_its_limit_crosses_the_margin(asked, margin):
+    table = TRIAL.assign(score=TRIAL["baseline"] + TRIAL["change"] + 10)
+    setup = {"arm": "arm", "reference": "Placebo", "events": "dropout", "cov": "cs"}
+    imputed = lc.impute("log(score) ~ arm * visit", table, **ROLES, **setup)
+    line = imputed.tipping_point(
+        None, {"High": np.arange(-10, 40) / 100}, scale="response", **asked
+    )
+    ax = draw(plot.tipping_point, line)
+    (change,) = np.flatnonzero(np.diff(line["significant"]))
+    assert line.index[change] < ax.lines[-1].get_xdata()[0] < line.index[change + 1]
+    assert says(ax, f"Margin, {margin}")

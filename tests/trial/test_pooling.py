@@ -93,6 +93,14 @@ def test_other_effects_after_imputation():
     assert_allclose(change["upper"], np.exp(logs["upper"]))
 
 
+def test_the_ancova_says_what_it_held():
+    held = f"Held at baseline = {TRIAL['baseline'].mean():.6g} (its mean)."
+    note = imputed().ancova("arm + baseline + sex", "equal").attrs["note"]
+    assert note == f"{held}\nAveraged equally over sex."
+    assert "each visit's mean" in repr(imputed().ancova("arm + off_treatment", "proportional"))
+    assert "note" not in imputed().ancova().attrs
+
+
 def test_one_family_after_imputation():
     trial = imputed(inference="jackknife", n=None)
     plain, is_effect = trial.ancova(), np.tile([False] * 3 + [True] * 2, 5)

@@ -41,7 +41,9 @@ def grid_notes(
     lines = {
         "Held at {}.": held,
         f"Averaged {how} over {{}}.": averaged,
-        "Averaged over the covariates of {} subjects.": [f"{len(subjects):,}"] if subjects else [],
+        "Averaged over the covariates of {} subjects.": []
+        if subjects is None
+        else [f"{len(subjects):,}"],
         "Moved with the columns that they were made from: {}.": list(grid.recipes),
     }
     return [form.format(_listed(items)) for form, items in lines.items() if items]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,8 @@ class Means:
         is_linear = self.subjects is None and all(each.multiple for each in scales)
         narrowed = compared if cancels and is_linear else None
         grid.warn_of_doubts(narrowed)
-        rows = [self._tested(j, each, narrowed, cancels) for j, each in enumerate(scales)]
+        shared = cache(lambda mix: grid.rows(narrowed, mix=mix)[0])
+        rows = [self._tested(j, each, shared, cancels) for j, each in enumerate(scales)]
         keys: Mapping[str, Any] = grid.labels
         if among is not None:
             cells = math.prod(len(keys[key]) for key in compared)
@@ -114,12 +115,11 @@ class Means:
         index, figures = self._figures(request, scales, rows, keys)
         attrs = request.attrs(scales[0]) | ({} if self.converged else {"converged": False})
         if request.scale == "linear":
-            attrs |= recipe_for_pool(list(self.responses.values()), kind, among)
+            attrs |= _for_pool(list(self.responses.values()), kind, among)
         notes = grid_notes(grid, narrowed, self.subjects)
         notes += scale_notes(request, scales[0], list(self.responses), self.link, grid.slope)
-        return annotated(
-            figures, index, attrs, notes + ["The fit did not converge."] * (not self.converged)
-        )
+        notes += [] if self.converged else ["The fit did not converge."]
+        return annotated(figures, index, attrs, notes)
 
     def _figures(
         self, request: Request, scales: list[Scale], rows: list[Floats], keys: Mapping[str, Any]
@@ -154,13 +154,13 @@ class Means:
         """Each response's coefficients, with 0 for those that are aliased."""
         return self.coefficients.values.reshape(len(self.responses), -1) @ self.basis.inverse.T
 
-    def _tested(self, j: int, scale: Scale, compared: list[str] | None, cancels: bool) -> Floats:
-        """Return one response's row for each mean or slope, on the scale of the test."""
+    def _tested(self, j: int, scale: Scale, rows: Callable[[Mix], Floats], cancels: bool) -> Floats:
+        """Return a response's means or slopes on the scale of the test, from the grid's `rows`."""
         grid, beta = self.grid, self._betas[j]
 
         def tested(mix: Mix, cancels: bool) -> Floats:
             if self.subjects is None:
-                return scale.tested(grid.rows(compared, mix=mix)[0], beta, cancels)
+                return scale.tested(rows(mix), beta, cancels)
             return scale.tested(self.subjects.means(grid, beta, self.link, mix), beta, cancels)
 
         if grid.slope is None:
@@ -171,7 +171,7 @@ class Means:
         return (tested((1, step), True) - tested((1, -step), True)) / (2 * step)
 
 
-def recipe_for_pool(
+def _for_pool(
     transforms: list[Transform | None], kind: str, among: Comparisons | None
 ) -> dict[str, Any]:
     """Say how a table on the linear scale would be back-transformed, if its rows alone can be."""

@@ -53,6 +53,11 @@ class Question(NamedTuple):
             raise ModelError("For equivalence, " + option("level") + " must be above 0.5.")
         return cls(level, SIDES[alternative], within=abs(margin))
 
+    @property
+    def nulls(self) -> Floats:
+        """What the lower and the upper limit are compared with."""
+        return self.null + self.within * np.array([-1, 1])
+
     def excess(self, value: Floats) -> Floats:
         """How far estimates lie above the null hypothesis."""
         return np.abs(value - self.null) - self.within if self.within else value - self.null

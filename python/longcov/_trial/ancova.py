@@ -19,6 +19,7 @@ from longcov._data.prepare import evaluate_response
 from longcov._data.table import require_finite
 from longcov._errors import DataError, ModelError, check_choice, first_few, option, warn
 from longcov._inference.coefficients import Coefficients, by_resampling, by_rubins_rules
+from longcov._inference.footnotes import grid_notes
 from longcov._inference.population import Population
 from longcov._inference.reference_grid import WEIGHTS, ReferenceGrid
 from longcov._inference.request import Request
@@ -55,6 +56,16 @@ class ArmMeans:
         self._samples = self._estimable(np.concatenate(found))
         is_jackknife = study.inference != "bootstrap"
         self.coefficients = by_resampling(self._estimates(whole)[0], self._samples, is_jackknife)
+
+    def notes(self) -> list[str]:
+        """Say what the means hold and average over, if there is more than the arm."""
+        grids = [each.grid for each in self._regressions]
+        if len(grids[0].population.columns) == 1:
+            return []
+        subjects = self._study.trial.y if grids[0].weighting == "counterfactual" else None
+        first, *others = (grid_notes(grid, None, subjects) for grid in grids)
+        shared = [line for line in first if all(line in own for own in others)]
+        return shared if shared == first else ["Covariates are held at each visit's mean.", *shared]
 
     def scales(self, request: Request) -> list[Scale]:
         """Return the scale of the arms' means, and that of their effects."""
@@ -98,11 +109,10 @@ class ArmMeans:
                 f"{len(ranks)} samples do not reach the {tail:.3g} quantile, so the percentile "
                 "limits are too narrow. Raise " + option("n") + "."
             )
-        nulls = question.null + question.within * np.array([-1, 1])
         for row, own in zip(table, rows, strict=True):
             ranked = np.sort(self._samples @ own[:-1] + own[-1])
             # Beyond the samples, all that is known is that p is at most that of the nearest.
-            below, under_top = np.interp(nulls, ranked, ranks)
+            below, under_top = np.interp(question.nulls, ranked, ranks)
             row[4] = {0: 2 * min(below, 1 - below), 1: below, -1: 1 - under_top}[question.side]
             row[4] = max(row[4], below) if question.within else row[4]
             limits = np.interp([tail, 1 - tail], ranks, ranked)
@@ -179,12 +189,12 @@ class _Regression:
         population = Population(
             design, seen, np.arange(len(x)), lambda name: np.mean(seen[name]), arms=[trial.arm]
         )
-        self._grid = ReferenceGrid(population, [trial.arm], weights, {trial.arm: trial.arms})
-        self._grid.warn_of_doubts()
+        self.grid = ReferenceGrid(population, [trial.arm], weights, {trial.arm: trial.arms})
+        self.grid.warn_of_doubts()
 
     def loads(self, batch: Batch | Deletions) -> Floats:
         """What turns Q'y into each arm's mean: (samples, arms, rank); NaN if not estimable."""
-        rows = self._grid.rows(average=batch.average)[..., :-1]
+        rows = self.grid.rows(average=batch.average)[..., :-1]
         if not self._basis.estimable(rows.reshape(-1, rows.shape[2])).all():
             raise DataError(
                 "In the ANCOVA, a covariate or an empty cell is confounded with the arm.",

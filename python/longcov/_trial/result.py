@@ -117,7 +117,7 @@ class Imputation(Summarised):
         terms = study.terms(between.is_ratio)
         index = product_index([trial.visits.name, "term"], [trial.visits, terms])
         attrs = request.attrs(between) | {"standard_error": self.standard_error}
-        notes = scale_notes(request, between, [str(means.left)], IDENTITY)
+        notes = means.notes() + scale_notes(request, between, [str(means.left)], IDENTITY)
         return annotated(table.reshape(len(index), -1), index, attrs, notes)
 
     def tipping_point(
@@ -193,6 +193,8 @@ class Imputation(Summarised):
         result = t_table(table, index if len(axes) > 1 else index.get_level_values(0))
         result.attrs = {"alpha": alpha, "visit": visit, "term": term}
         result.attrs["standard_error"] = self.standard_error
+        if (question := request.question(on)).within or on.is_back_transformed:
+            result.attrs["nulls"] = on.shown.inverse(question.nulls).tolist()  # For the plot.
         result["significant"] = result["p"] < alpha
         return result
 

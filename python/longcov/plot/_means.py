@@ -103,7 +103,7 @@ def _name(response: str, link: Link, is_undone: bool) -> str:
     """Name the response, on the scale that is drawn."""
     if link is not IDENTITY:
         return response if is_undone else f"{response} on the {link.name} scale"
-    return f"{response}, back-transformed" if is_undone and "(" in response else response
+    return f"back-transformed {response}" if is_undone and "(" in response else response
 
 
 def _place(ax: Axes, panel: Panel, factor: str, values: pd.Index) -> tuple[Floats, bool]:

@@ -57,9 +57,10 @@ def tipping_point(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             f"A plot shows deltas in one or two arms, but they vary in {first_few(arms[varies])}.",
             "Give the other arms one delta each.",
         )
-    # The table does not hold the margin, but its t statistics are measured from it.
+    # A plain table does not hold the margin, but its t statistics are measured from it.
     null = float((table["estimate"] - table["t"] * table["se"]).median())
     null = 0.0 if abs(null) < 1e-9 * table["se"].max() else null
+    nulls = table.attrs.get("nulls", [null, null])
     notes = [
         f"Delta in {arm} is {style.number(delta, 'g')}"
         for arm, delta in zip(arms[~varies], deltas[0, ~varies], strict=True)
@@ -68,7 +69,7 @@ def tipping_point(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
     ax = style.axes(ax, (6.0, 4.0 if len(names) == 1 else 5.0))
     draw = _draw_curve if len(names) == 1 else _draw_map
-    if not draw(ax, table, deltas[:, varies], names, null):
+    if not draw(ax, table, deltas[:, varies], names, nulls):
         is_clear = (table["p"] < table.attrs["alpha"]).all()
         notes.append(f"No tipping point: significant at {'every' if is_clear else 'no'} delta")
     style.footnote(ax, notes)
@@ -83,39 +84,42 @@ def _visit(label: str) -> str:
     return f"visit {label}" if label.lstrip("-").replace(".", "", 1).isdigit() else label
 
 
-def _finite_limits(table: pd.DataFrame) -> list[Floats]:
-    limits = (table[name].to_numpy(float) for name in ("lower", "upper"))
-    return [each for each in limits if not np.isinf(each).any()]
+def _finite_limits(table: pd.DataFrame, nulls: list[float]) -> list[tuple[Floats, float]]:
+    """Each limit that is not open, as a one-sided ratio's 0 is, and what it is compared with."""
+    limits = zip(table[["lower", "upper"]].to_numpy(float).T, nulls, strict=True)
+    return [(each, null) for each, null in limits if each.any() and not np.isinf(each).any()]
 
 
 def _draw_curve(
-    ax: Axes, table: pd.DataFrame, deltas: Floats, names: list[str], null: float
+    ax: Axes, table: pd.DataFrame, deltas: Floats, names: list[str], nulls: list[float]
 ) -> bool:
     """Draw the estimate against one arm's delta, and return whether it tips."""
     order = np.argsort(deltas[:, 0])
     table, x = table.iloc[order], deltas[order, 0]
-    estimate, limits = table["estimate"].to_numpy(float), _finite_limits(table)
-    shown = np.concatenate([estimate, *limits, [null]])
+    estimate, limits = table["estimate"].to_numpy(float), _finite_limits(table, nulls)
+    shown = np.concatenate([estimate, *(each for each, _ in limits), nulls])
     space = (0.08 if len(limits) == 2 else 0.25) * (np.nanmax(shown) - np.nanmin(shown))
     low, high = np.nanmin(shown) - space, np.nanmax(shown) + space
     look = style.line(0, marker="o" if len(x) <= _MOST_MARKED else "", markersize=4)
     ax.plot(x, estimate, **look)
     edges = table[["lower", "upper"]].to_numpy(float).T.clip(low, high)
     band = ax.fill_between(x, *edges, color=style.COLOURS[0], alpha=0.15, lw=0)
-    level = f"{100 * (1 - table.attrs['alpha']):g}% limit"
+    margins = sorted(set(nulls))  # Equivalence has two, and a one-sided test of each.
+    level = f"{100 * (1 - len(margins) * table.attrs['alpha']):g}% limit"
     entries = [
         ("Estimate", look),
         (f"{level}s" if len(limits) == 2 else f"One-sided {level}", band),
     ]
-    ax.axhline(null, **style.GUIDE)
-    if null:
-        entries.append((f"Margin, {style.number(null)}", style.GUIDE))
-    tips = sorted(tip for each in limits for tip in _crossings(x, each - null))
+    for null in margins:
+        ax.axhline(null, **style.GUIDE)
+    if any(margins):
+        entries.append((f"Margin, {' and '.join(map(style.number, margins))}", style.GUIDE))
+    tips = sorted((tip, null) for each, null in limits for tip in _crossings(x, each - null))
     mark = style.line(1, linestyle="-", lw=1.3)
-    for tip in tips:
+    for tip, null in tips:
         ax.plot([tip, tip], [low, null], **mark)
     if tips:
-        entries.append((f"Tips at {' and '.join(map(style.number, tips))}", mark))
+        entries.append((f"Tips at {' and '.join(style.number(tip) for tip, _ in tips)}", mark))
     ax.set(xlim=(x[0], x[-1]), ylim=(low, high))
     style.label(ax, names[0], _effect(table))
     style.headroom(ax, style.legend_on_top(ax, entries, handlelength=1.6))
@@ -127,7 +131,9 @@ def _crossings(x: Floats, y: Floats) -> Floats:
     return x[at] - y[at] * np.diff(x)[at] / np.diff(y)[at]
 
 
-def _draw_map(ax: Axes, table: pd.DataFrame, deltas: Floats, names: list[str], null: float) -> bool:
+def _draw_map(
+    ax: Axes, table: pd.DataFrame, deltas: Floats, names: list[str], nulls: list[float]
+) -> bool:
     """Draw the p-value against two arms' deltas, and return whether it tips."""
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
@@ -148,7 +154,7 @@ def _draw_map(ax: Axes, table: pd.DataFrame, deltas: Floats, names: list[str], n
     bar = style.colour_bar(ax, mesh, "p", ticks=edges, format="%.3g")
     width = 2 * Room.of(ax).scale
     bar.ax.axhline(alpha, color=style.INK, lw=width)
-    grids = [on_grid(each - null) for each in _finite_limits(table)]
+    grids = [on_grid(each - null) for each, null in _finite_limits(table, nulls)]
     grids = [grid for grid in grids if np.nanmin(grid) < 0 < np.nanmax(grid)]
     for grid in grids:
         ax.contour(x, y, grid, [0], colors=style.INK, linewidths=width, linestyles="solid")
