@@ -10,8 +10,7 @@ import numpy as np
 import longcov as lc
 from harness import Comparison, has, median_times, report, require_same
 from peers import dense, in_jax, nlme
-from scan_study import with_slopes
-from workloads import RACE, RHO, ROLES, SIGMA2, irregular, race
+from workloads import RACE, RHO, ROLES, SIGMA2, irregular, race, with_slopes
 
 CANDIDATES = 20_000
 

@@ -13,19 +13,10 @@ from scipy import special
 
 import longcov as lc
 from harness import markdown
-from workloads import ROLES
+from workloads import ROLES, with_slopes
 
 MODEL = {**ROLES, "random": "1 + t"}
 LEVELS = (0.05, 0.001)
-
-
-def with_slopes(subjects: int, times: int, seed: int = 0) -> pd.DataFrame:
-    """Irregular times; random levels of variance 1, slopes of 0.25, and independent errors of 1."""
-    rng, ids = np.random.default_rng(seed), np.arange(subjects).repeat(times)
-    t = rng.uniform(0.5, 1.5, (subjects, times)).cumsum(axis=1).ravel()
-    (level, slope), (x1, errors) = rng.normal(size=(2, subjects)), rng.normal(size=(2, len(t)))
-    y = 1 + level[ids] + (0.1 + 0.5 * slope[ids]) * t + 0.5 * x1 + errors
-    return pd.DataFrame({"id": ids, "t": t, "x1": x1, "y": y})
 
 
 def null_row(subjects: int, frequency: float, runs: int, each: int = 2000) -> dict[str, object]:

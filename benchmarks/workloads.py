@@ -54,6 +54,15 @@ def _drawn(t: np.ndarray, nugget: bool, rng: np.random.Generator) -> pd.DataFram
     return table
 
 
+def with_slopes(subjects: int, times: int, seed: int = 0) -> pd.DataFrame:
+    """Irregular times; random levels of variance 1, slopes of 0.25, and independent errors of 1."""
+    rng, ids = np.random.default_rng(seed), np.arange(subjects).repeat(times)
+    t = rng.uniform(0.5, 1.5, (subjects, times)).cumsum(axis=1).ravel()
+    (level, slope), (x1, errors) = rng.normal(size=(2, subjects)), rng.normal(size=(2, len(t)))
+    y = 1 + level[ids] + (0.1 + 0.5 * slope[ids]) * t + 0.5 * x1 + errors
+    return pd.DataFrame({"id": ids, "t": t, "x1": x1, "y": y})
+
+
 def in_centres(table: pd.DataFrame, centres: int) -> pd.DataFrame:
     """Share the subjects among centres, each of which adds an effect of variance 1."""
     centre, effects = table["id"] % centres, np.random.default_rng(centres).normal(size=centres)

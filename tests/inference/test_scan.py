@@ -170,7 +170,9 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
     assert "Scan" in terminal.getvalue() and "/40" in terminal.getvalue()
 
 
-def test_a_sandwich_is_not_dropped_in_silence():
+def test_no_option_is_dropped_in_silence():
+    with pytest.warns(UserWarning, match="joint test has none"):
+        FIT.scan(FRAME, joint=True, level=0.9)
     with pytest.warns(UserWarning, match="not the fit's CR0"):
         fit(TABLE, lc.CAR1(), vcov="CR0").scan(FRAME)
 

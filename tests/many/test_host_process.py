@@ -107,5 +107,6 @@ def test_ctrl_c_stops_a_long_job(endless):
 
 def test_importing_loads_no_extra():
     extras = {"matplotlib", "arviz", "dask", "polars", "loky", "tqdm", "pyreadstat", "openpyxl"}
+    extras |= {"jax", "pytensor", "pymc"}
     script = f"import sys; from longcov import *; print(*sorted({extras} & set(sys.modules)))"
     assert not subprocess.check_output([sys.executable, "-c", script]).strip()

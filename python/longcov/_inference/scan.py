@@ -64,6 +64,8 @@ def scan(
     threads = problem.threads if threads is None else thread_count(threads)
     if problem.options.vcov not in (None, "model"):
         warn(f"A scan's errors are the model's, and not the fit's {problem.options.vcov}.")
+    if joint and level != 0.95:
+        warn("level is for limits, and a joint test has none.")
     candidates, (columns, names) = Candidates.of(panel, given, subjects, by), _terms(panel, terms)
     count, (q, r) = len(candidates.names), (len(names), panel.y.shape[1])
     estimates, variances = np.empty((2, count, r, q))
