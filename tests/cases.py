@@ -157,7 +157,7 @@ def ragged(seed=0, subjects=12, irregular=False, missing=0.25):
     rng = np.random.default_rng(seed)
     ids = np.repeat(np.arange(subjects), len(VISITS))
     t = np.tile(VISITS, subjects) + irregular * rng.uniform(-0.15, 0.15, len(ids))
-    table = pd.DataFrame({"id": ids, "t": t, "g": np.array(["a", "b"])[ids % 2]})
+    table = {"id": ids, "t": t, "g": np.array(["a", "b"])[ids % 2]}
     table["x"], table["w"] = rng.normal(size=len(ids)), rng.uniform(0.5, 2, len(ids))
     for name in ("y", "y2"):
         table[name] = 0.5 * t + rng.normal(size=subjects)[ids] + rng.normal(size=len(ids))
@@ -166,7 +166,7 @@ def ragged(seed=0, subjects=12, irregular=False, missing=0.25):
     kept = (rng.random(len(ids)) > missing) | (ids < 2)
     if missing:
         kept[ids == 2] = [False, True, False, False, False]
-    return table[kept].sample(frac=1, random_state=seed)
+    return pd.DataFrame(table)[kept].sample(frac=1, random_state=seed)
 
 
 def drawn(cov, seed=0, subjects=60, irregular=False, missing=0.25, formula="y ~ t + x", **options):

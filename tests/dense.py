@@ -5,7 +5,7 @@ Tables have the columns id, t, x and y, and perhaps y2, g, k, w and centre.
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,42 @@ def from_partials(p, partial):
             left = np.sqrt((1 - r[u, mid] @ a) * (1 - r[v, mid] @ b))
             r[u, v] = r[v, u] = r[u, mid] @ b + partial(u, v) * left
     return r
+
+
+# Every subject asks for the same matrix, and so these two remember it.
+
+
+@lru_cache
+def from_table_of_partials(partials):
+    return from_partials(len(partials), lambda u, v: partials[v][u])
+
+
+@lru_cache
+def arma_by_lag(ar, ma, count):
+    """By Harvey's state, whose variance is summed by doubling: a root may be all but 1."""
+    size = max(len(ar), len(ma) + 1)
+    a, noise = np.eye(size, k=1, dtype=np.longdouble), np.zeros(size, np.longdouble)
+    a[: len(ar), 0], noise[: len(ma) + 1] = ar, [1, *ma]
+    state, power = np.outer(noise, noise), a
+    for _ in range(50):
+        state, power = state + power @ state @ power.T, power @ power
+    sums = [(np.linalg.matrix_power(a, h) @ state)[0, 0] for h in range(count)]
+    return (np.array(sums) / sums[0]).astype(float)
+
+
+class Rows:
+    """Some rows of a table, as plain arrays: pandas would take longer than all the algebra."""
+
+    def __init__(self, column, at=slice(None)):
+        self._column, self._at = column, at
+
+    def __getitem__(self, name):
+        return np.asarray(self._column(name))[self._at]
+
+    __getattr__ = __getitem__
+
+    def __len__(self):
+        return len(self.t)
 
 
 @dataclass
@@ -59,11 +95,16 @@ class Dense:
 
     @cached_property
     def subjects(self):
-        return [rows.sort_values("t") for _, rows in self.data.groupby("id")]
+        return [rows for _, rows in self.table.groupby("id")]
+
+    @cached_property
+    def gaps(self):
+        times = [self.table.t.values[at] for at in self.table.groupby("id").indices.values()]
+        return np.concatenate([np.subtract.outer(t, t).ravel() for t in times])
 
     @cached_property
     def table(self):
-        return pd.concat(self.subjects)
+        return self.data.sort_values(["id", "t"])
 
     def design(self, rows):
         return np.column_stack([np.ones(len(rows)), rows.t, rows.x])
@@ -96,7 +137,7 @@ class Dense:
             name, by = f"psi{next(numbers)}", getattr(kind, "by", None)
             return np.array([get(name, level) for level in rows[by]]) if by else get(name)
 
-        v = rows[getattr(kind, "of", None) or "t"].to_numpy(float)
+        v = np.asarray(rows[getattr(kind, "of", None) or "t"], float)
         formulas = {
             "LevelVariance": lambda: [get("ratio", level) for level in rows[kind.column]],
             "PowerVariance": lambda: np.abs(v) ** psi(),
@@ -111,7 +152,7 @@ class Dense:
         return np.asarray(formulas[type(kind).__name__]())
 
     def regression(self, get, rows):
-        t, names = rows.t.to_numpy(float), ["Intercept", "t", "x"][: 2 + bool(self.cov.innovation)]
+        t, names = rows.t * 1.0, ["Intercept", "t", "x"][: 2 + bool(self.cov.innovation)]
         rank = t.argsort().argsort()
         back, lag = np.subtract.outer(rank, rank), np.subtract.outer(t, t)
         phi = sum(get("gamma", str(a)) * lag**a for a in range(self.cov.lag + 1))
@@ -141,8 +182,8 @@ class Dense:
         labels = [f"{each:.15g}" for each in self.visits]
 
         def partial(u, v):
-            order = np.broadcast_to(getattr(self.cov, "order", v), len(labels))[v]
-            if v - u > order:
+            order = getattr(self.cov, "order", v)
+            if v - u > (order if isinstance(order, int) else order[v]):
                 return 0
             if name == "SAD":
                 gap = np.ptp(self.clock(get, self.visits[[u, v]]))
@@ -150,9 +191,7 @@ class Dense:
             return get("rho", labels[v]) if v - u == 1 else get("partial", labels[u], labels[v])
 
         def lear():
-            gaps = np.concatenate(
-                [np.subtract.outer(*2 * [s.t.to_numpy()]).ravel() for s in self.subjects]
-            )
+            gaps = self.gaps
             least, most = self.cov.d_min or gaps[gaps > 0].min(), self.cov.d_max or gaps.max()
             return get("rho") ** (least + get("delta") * (d - least) / (most - least))
 
@@ -168,18 +207,15 @@ class Dense:
 
         def arma():
             ar, ma = (
-                [get(x, str(j + 1)) for j in range(n)]
+                tuple(get(x, str(j + 1)) for j in range(n))
                 for x, n in (("ar", self.cov.p), ("ma", self.cov.q))
             )
-            # Harvey's state, whose variance is summed by doubling: a root may be all but 1.
-            size = max(len(ar), len(ma) + 1)
-            a, noise = np.eye(size, k=1, dtype=np.longdouble), np.zeros(size, np.longdouble)
-            a[: len(ar), 0], noise[: len(ma) + 1] = ar, [1, *ma]
-            state, power = np.outer(noise, noise), a
-            for _ in range(50):
-                state, power = state + power @ state @ power.T, power @ power
-            sums = [(np.linalg.matrix_power(a, h) @ state)[0, 0] for h in range(lag.max() + 1)]
-            return (np.array(sums) / sums[0]).astype(float)[lag]
+            return arma_by_lag(ar, ma, lag.max() + 1)[lag]
+
+        def antedependence():
+            p = len(labels)
+            partials = tuple(tuple(partial(u, v) for u in range(v)) for v in range(p))
+            return from_table_of_partials(partials)[np.ix_(at, at)]
 
         if name in ("Brownian", "IntegratedOU"):
             s = t - self.cov.origin
@@ -197,7 +233,7 @@ class Dense:
                 lag
             ],
             "GAR1": gar1,
-            "AD": lambda: from_partials(len(labels), partial)[np.ix_(at, at)],
+            "AD": antedependence,
             "CAR1": lambda: get("rho") ** d,
             "SAD": lambda: get("rho") ** np.abs(np.subtract.outer(*2 * [self.clock(get, t)])),
             "LEAR": lear,
@@ -214,10 +250,11 @@ class Dense:
 
     def matrix(self, theta, rows):
         """One subject's covariance over time."""
-        t = rows.t.to_numpy(float)
+        rows = Rows(rows.__getitem__)
+        t = rows.t.astype(float)
 
         def get(name, *labels):
-            labels = (*labels, rows.g.iloc[0]) if self.group else labels
+            labels = (*labels, rows.g[0]) if self.group else labels
             return theta.get(f"{name}[{','.join(labels)}]" if labels else name, missing(name))
 
         def missing(name):
@@ -249,8 +286,9 @@ class Dense:
     def whole(self, theta, rows):
         """The covariance of any rows, of any subjects and centres."""
         v = np.zeros((len(rows), len(rows)))
+        column = cache(lambda name: rows[name].to_numpy())
         for at in rows.groupby("id").indices.values():
-            v[np.ix_(at, at)] = self.matrix(theta, rows.iloc[at])
+            v[np.ix_(at, at)] = self.matrix(theta, Rows(column, at))
         if self.cluster_random:
             together = np.equal.outer(*2 * [rows.centre.to_numpy()])
             v += together * self.shared(theta, "cluster", self.cluster_random, rows)

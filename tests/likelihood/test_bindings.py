@@ -130,14 +130,19 @@ def recorded(name):
     return calls
 
 
-def replay(calls, changed=None, value=None):
-    """Repeat the calls with `value` as the argument `changed`, and return all their numbers."""
-    made, numbers = {}, []
+def replay(calls, changed, value):
+    """Repeat a call with one argument changed, and each that it bears on. Return their numbers."""
+    made, numbers = {}, [[]]
+
+    def is_remade(x):
+        return any(map(is_remade, x)) if type(x) in (list, tuple) else id(x) in made
 
     def current(x):
         return type(x)(map(current, x)) if type(x) in (list, tuple) else made.get(id(x), x)
 
     for j, (function, arguments, before) in enumerate(calls):
+        if j != changed[0] and not is_remade(arguments):
+            continue
         result = function(
             *(value if (j, k) == changed else current(x) for k, x in enumerate(arguments))
         )
@@ -167,8 +172,8 @@ def test_every_binding_is_covered():
 @pytest.mark.parametrize("name", [name for name in ANALYSES if name != "samplers"])
 def test_any_layout_of_an_array_gives_the_same_numbers(name):
     calls = recorded(name)
-    expected = replay(calls)
     for place, value in places(calls, np.ndarray):
+        expected = replay(calls, place, value)
         for other in other_layouts(value) if value.dtype != object else [value[::-1].copy()[::-1]]:
             np.testing.assert_allclose(replay(calls, place, other), expected, 1e-5, 1e-5)
 
@@ -183,4 +188,4 @@ def test_one_bad_argument_never_crashes(name, data):
     options = places(calls, object)
     place, value = options[data.draw(st.integers(0, len(options) - 1))]
     with contextlib.suppress(TypeError, ValueError, AttributeError):
-        assert replay(calls, place, data.draw(spoilt(value))).size
+        assert replay(calls, place, data.draw(spoilt(value))).dtype == float
