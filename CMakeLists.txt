@@ -43,7 +43,8 @@ else()
     set(kernel_flags -O1)
     set(binding_flags -O0)
   else()
-    set(binding_flags -O1)  # They hold no inner loop, and would be a third of the build at -O3.
+    # At -O3 the bindings would be a third of the build. Their only loops copy and check.
+    set(binding_flags -O1 -ftree-vectorize)
     if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
       # In so large a unit, GCC would stop inlining before it reached every inner loop.
       set(kernel_flags --param=inline-unit-growth=100)
