@@ -54,7 +54,8 @@ def test_the_example_of_sas():
 @pytest.mark.parametrize("refit", [False, True])
 @pytest.mark.parametrize(("cov", "options"), MODELS, ids=repr)
 def test_it_agrees_with_deletion(cov, options, refit):
-    table = drawn(cov, 4, 48, **options)[0]
+    # With fewer subjects, a nugget beside a random intercept gives several maxima.
+    table = drawn(cov, 4, 48 if cov.nugget else 24, **options)[0]
     whole, clustered = fit(table, cov, **options), "cluster" in options
     for by in ["subject", "row"] + ["cluster"] * clustered:
         found = whole.influence(by, refit=refit)
