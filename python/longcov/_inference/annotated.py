@@ -25,6 +25,10 @@ class Annotated(pd.DataFrame, metaclass=_AnyTable):
     def _constructor(self) -> type[Annotated]:
         return Annotated
 
+    def _constructor_from_mgr(self, mgr: Any, axes: Any) -> Annotated:
+        """Before 2.2.2, pandas's own method warns at each step on a subclass."""
+        return self._from_mgr(mgr, axes)
+
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self.attrs.get("note", "").splitlines()])
 
