@@ -62,7 +62,7 @@ def _place(name: str) -> object:
     path = os.path.expanduser(name)
     if os.path.exists(path) and (status := os.stat(path)).st_ino:
         return status.st_dev, status.st_ino
-    return os.path.realpath(path.replace("\0", ""))
+    return os.path.normcase(os.path.realpath(path.replace("\0", "")))
 
 
 def as_json(value: Any) -> str:
