@@ -39,6 +39,9 @@ def loglik(model: Model, theta: Any, mean: Any = None) -> Any:
     arrays = read_symbols(density.problem, theta, mean, pt, _as_floats)
     if any(each.ndim > 1 for each in arrays):
         raise ModelError("longcov.pymc.loglik takes one theta and one mean.")
+    if isinstance(mean, pytensor.graph.Variable) and mean.ndim == 2:
+        # A shape that is not yet known could be transposed, and would flatten just as well.
+        arrays[1] = pt.specify_shape(_as_floats(mean), density.problem.panel.y.shape).ravel()
     return _Loglik(density)(*arrays)[0]
 
 

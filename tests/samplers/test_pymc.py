@@ -38,6 +38,9 @@ def test_values_and_gradients_are_the_models(responses, mode):
     found = function(list(theta.values()), mean)
     expected = np.hstack(model.loglik_and_grad(theta, mean=mean))
     assert_allclose(np.hstack([np.ravel(each, "F") for each in found]), 2 * expected)
+    if mean.ndim == 2:
+        with pytest.raises((AssertionError, ValueError), match=r"(?i)shape"):
+            function(list(theta.values()), mean.T)
 
 
 def test_theta_in_any_form_and_outside_its_space():
