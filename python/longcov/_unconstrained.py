@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from longcov._core import core
-from longcov._covariance.domains import Logarithm
 from longcov._covariance.tracing import Traced
 from longcov._errors import ModelError
 from longcov._estimation import starts
@@ -124,9 +123,7 @@ class Unconstrained:
             # The step from stored to reported values is taken in logarithms, lest it underflow.
             stored = own.traced(np.append(z, 1.0))
             rest = sum(np.linalg.slogdet(matrix)[1] for _, matrix, _ in covariance.bases)
-            for j in free:
-                if isinstance(domain := covariance.parameters[j].domain, Logarithm):
-                    rest = rest + domain.log_report_slope(stored[j])
+            rest += sum(covariance.parameters[j].domain.log_report_slope(stored[j]) for j in free)
             return np.append(stored[free], rest)
 
         return core.Chart(*(compile_formula(each, len(free)) for each in (reported, volume)))

@@ -85,7 +85,8 @@ def test_a_filter_over_missed_visits(options):
 
 
 @pytest.mark.parametrize("cov", [lc.CAR1(nugget=True), lc.Matern(nu=1.5)], ids=repr)
-def test_threads_change_no_bit(cov):
+def test_threads_change_no_bit(cov, monkeypatch):
+    monkeypatch.setattr("longcov._likelihood.density._WORTH_A_THREAD", 1)
     table = ragged(0, 5000, irregular=True)
     mean, serial = table.x.to_numpy(copy=True), model(table=table, cov=cov, threads=1)
     theta = plausible(serial.parameter_names, np.random.default_rng(0))

@@ -56,9 +56,9 @@ class Domain:
         """The derivative of `report`."""
         return np.ones_like(stored)
 
-    def log_report_slope(self, stored: Floats) -> Floats:
+    def log_report_slope(self, stored: Traced) -> Traced:
         """The logarithm of that derivative's size, which holds where the derivative underflows."""
-        return np.zeros_like(stored)
+        return 0.0
 
     def report_bend(self, stored: Floats) -> Floats:
         """The second derivative of `report`, over its first."""
