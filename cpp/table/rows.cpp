@@ -11,21 +11,21 @@ namespace longcov {
 namespace {
 
 // Starting a thread takes as long as copying this many values.
-constexpr Index kValuesPerThread = 150'000;
+constexpr Index kCopiesPerThread = 150'000;
 
-int threads_for(Index values, int threads) {
-  return static_cast<int>(std::min<Index>(threads, 1 + values / kValuesPerThread));
+int threads_to_copy(Index values, int threads) {
+  return static_cast<int>(std::min<Index>(threads, 1 + values / kCopiesPerThread));
 }
 
 // The lower triangle of C'C, with C = [X Y]. Fixed shares, summed in order, give the same bits on
 // any number of threads.
 Matrix cross_products(const Strided& x, const Strided& y, int threads) {
-  constexpr Index kRowsAtOnce = 256, kNarrow = 16, kMostShares = 32, kMostPartials = 1 << 22;
+  constexpr Index kRowsAtOnce = 256, kNarrow = 16, kMostShares = 32, kMostCells = 1 << 22;
   const Index width = x.cols() + y.cols(), blocks = (x.rows() + kRowsAtOnce - 1) / kRowsAtOnce;
   const Index shares =
-      std::clamp<Index>(std::min(blocks / 16, kMostPartials / (width * width + 1)), 1, kMostShares);
+      std::clamp<Index>(std::min(blocks / 16, kMostCells / (width * width + 1)), 1, kMostShares);
   std::vector<Matrix> sums(shares, Matrix::Zero(width, width));
-  parallel_for(shares, threads_for(x.rows() * width * (1 + width / 8), threads), [&] {
+  parallel_for(shares, threads_to_copy(x.rows() * width * (1 + width / 8), threads), [&] {
     return [&, block = Matrix()](Index share) mutable {
       for (Index b = blocks * share / shares; b < blocks * (share + 1) / shares; ++b) {
         const Index first = b * kRowsAtOnce, rows = std::min(kRowsAtOnce, x.rows() - first);
@@ -101,7 +101,7 @@ RowOrder::RowOrder(const Indices& runs, const Indices& subject_of_run, const Str
   for (Index j = 0; j < count; ++j) {
     for (Index i = runs[j]; i < runs[j + 1]; ++i) order[next[subject_of_run[j]]++] = i;
   }
-  parallel_for(subjects, threads_for(4 * time.rows(), threads), [&] {
+  parallel_for(subjects, threads_to_copy(4 * time.rows(), threads), [&] {
     return [&](Index k) {
       const auto first = order.begin() + starts[k], last = order.begin() + starts[k + 1];
       if (std::is_sorted(first, last, precedes)) return;
