@@ -10,6 +10,9 @@ from scipy import special
 
 from longcov._types import Floats
 
+# The exponential of a little more overflows.
+_LARGEST = 700
+
 
 @dataclass(frozen=True)
 class Link:
@@ -21,6 +24,11 @@ class Link:
     inverse: Callable[[Floats], Floats]
     slope: Callable[[Floats], Floats]
 
+    def reaches(self, mean: float) -> bool:
+        """Whether a finite η gives this mean."""
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.apply(np.array(mean))))
+
 
 def _logit(mean: Floats) -> Floats:
     return np.log(mean / (1 - mean))
@@ -28,7 +36,7 @@ def _logit(mean: Floats) -> Floats:
 
 def _logistic(eta: Floats) -> Floats:
     # NumPy's exponential is vectorised, and SciPy's expit is not.
-    return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+    return 1 / (1 + np.exp(np.minimum(-eta, _LARGEST)))
 
 
 def _logistic_density(eta: Floats) -> Floats:
@@ -45,11 +53,11 @@ def _cloglog(mean: Floats) -> Floats:
 
 
 def _gumbel(eta: Floats) -> Floats:
-    return -np.expm1(-np.exp(eta))
+    return -np.expm1(-np.exp(np.minimum(eta, _LARGEST)))
 
 
 def _gumbel_density(eta: Floats) -> Floats:
-    return np.exp(eta - np.exp(eta))
+    return np.exp(eta - np.exp(np.minimum(eta, _LARGEST)))
 
 
 IDENTITY = Link("identity", np.positive, np.positive, np.ones_like)

@@ -214,3 +214,12 @@ def test_the_defaults_of_inference_and_the_notes(table, options, words, inferenc
     result = fit(table, **{"cov": "independent", "family": "binomial"} | options)
     notes = result.to_dict()["notes"]
     assert result.cov_type == inference and len(notes) == bool(words) and words in "".join(notes)
+
+
+def test_random_effects_that_run_off_are_a_failure():
+    with pytest.warns(lc.ConvergenceWarning):
+        result = fit(
+            table_of("binomial", 54, 15), None, "binomial", "y ~ g * k + x", random="1 + t"
+        )
+    assert not result.converged and result.bse.isna().all()
+    assert "Separation" not in result.optimization.message

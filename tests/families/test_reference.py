@@ -28,3 +28,26 @@ def test_qic_is_sas_s():
     roles = {"subject": "id", "time": "age", "family": "binomial", "method": "gee"}
     fit = lc.fit("resp ~ smoke * age", read_data("ohio"), cov="cs", **roles)
     assert fit.qic == pytest.approx(1830.348, abs=1e-3)
+
+
+def test_odds_ratios_by_visit_are_sas_s():
+    """As CAMIS publishes them."""
+    roles = {"subject": "subject", "time": "visit", "family": "binomial", "method": "gee"}
+    fit = lc.fit("outcome ~ treat * C(visit)", read_data("respiratory"), cov="independent", **roles)
+    found = fit.pairwise("treat", by="visit", reference="P", scale="response")
+    assert found[["estimate", "lower", "upper"]].round(3).to_numpy().tolist() == [
+        [2.254, 1.039, 4.889],
+        [3.778, 1.713, 8.333],
+        [3.100, 1.405, 6.840],
+        [2.011, 0.944, 4.288],
+    ]
+
+
+def test_penalised_quasi_likelihood_is_glmmpql_s():
+    """MASS 7.3.66, whose own tolerance is near a thousandth."""
+    formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
+    fit = lc.fit(formula, read_data("cbpp"), family="binomial", method="ml")
+    expected = [-1.32736, -1.01613, -1.14998, -1.60522, 0.230325, 0.355007, 0.379382, 0.499002]
+    assert [*fit.params, *fit.bse, *fit.theta] == pytest.approx(
+        [*expected, 1.40311, 0.309529], 1e-3
+    )

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from longcov._data.basis import Basis
+from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.objective import Objective
 from longcov._estimation.optimum import SAME
@@ -60,18 +61,21 @@ def _rounds(
 ) -> tuple[Estimate, bool]:
     """Go round until the fitted values stay; return the last estimate, and whether they did."""
     share, last, iterations, failures, is_whole = 1.0, None, 0, 0, True
-    change = 0.0
+    change, least_rate = 0.0, max(each.least_rate for each in problem.model.parts)
     estimate = solve(problem, near)
     for left in reversed(range(_MOST_ROUNDS)):
         iterations += estimate.optimization.iterations
         failures += _FAILURES[estimate.optimization.status]
         if not np.isfinite(estimate.llf):
             return estimate if is_whole else solve(problem, None), False
-        model, goal = estimate.model, _goal(estimate)
+        try:
+            model, goal = estimate.model, _goal(estimate)
+        except ModelError:  # The search ended at a covariance too near singular to predict effects.
+            return estimate if is_whole else solve(problem, None), False
         step = goal.predictor(model.working) - model.predictor
         before, change = change, np.abs(step).max() / model.size
-        rate = change / before if change < before else 1.0
-        if (is_whole and _is_settled(change, rate)) or not left or failures > _MOST_FAILURES:
+        rate = max(change / before, least_rate) if change < before else 1.0
+        if (is_whole and change * rate < _SETTLED) or not left or failures > _MOST_FAILURES:
             break
         # Aitken's rule shortens steps that swing to and fro, and lengthens those that creep.
         if last is not None and (bend := (step - last) @ (step - last)) > 0:
@@ -81,16 +85,11 @@ def _rounds(
             break
         problem, share = estimate.problem.at(stepped[0]), stepped[1]
         # On the way, a search from an interior maximum needs no curvature and no other start.
-        is_near = change < _NEAR or _is_settled(change * rate, rate)
+        is_near = change < _NEAR or change * rate**2 < _SETTLED
         is_whole = is_near or not estimate.is_interior or left % 20 == 1
         estimate = solve(problem, estimate.stored) if is_whole else follow(problem, estimate)
     record = replace(estimate.optimization, iterations=iterations)
     return replace(estimate, optimization=record), bool(change < 100 * _SETTLED)
-
-
-def _is_settled(change: float, rate: float) -> bool:
-    """The estimate is a step beyond its point, so it counts if changes fall at a fast `rate`."""
-    return change * max(rate, 0.01) < _SETTLED
 
 
 def _with_mean_held(solve: Callable[..., Estimate], problem: Problem, start: Any) -> Estimate:

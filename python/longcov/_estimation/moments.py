@@ -6,6 +6,7 @@ With Pearson residuals e, N rows and p coefficients, φ = Σ e² / (N − p). Ea
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,8 @@ def by_moments(problem: Problem, near: Floats | None = None) -> Estimate:
                 return estimate
         message = "The moment estimate of the correlation is not positive definite. " + _INSTEAD
         record = Optimization("not converged", message, "moments", 1, 1, np.nan)
+    if is_free[slots.correlation].all():  # Not even independent rows: the weights are too uneven.
+        return replace(estimate, optimization=record, llf=np.nan)
     raise ModelError(option("fixed", problem.options.fixed) + " is not positive definite.")
 
 

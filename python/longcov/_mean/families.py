@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from longcov._types import Flags, Floats
 
 # Far out in a link's tail, a slope and a variance underflow. A weight of this size is as good as 0.
 _TINY = 1e-150
+_MARGIN = 1e-9
 _OF_SUBJECTS = (
     "With random effects, the coefficients are a subject's and not the population's. They are by "
     "penalised quasi-likelihood, and so too small for binary data with few visits."
@@ -125,11 +126,19 @@ class Family(Part):
             mean, slope = self.link.inverse(eta), np.maximum(self.link.slope(eta), _TINY)
             weights = slope**2 / np.maximum(self.variance(mean), _TINY) * prior_weights(panel)
             y = (observed(panel) - mean) / slope + eta
-        is_inside = self.ends[0] <= mean.min() and mean.max() <= self.ends[1]
+        (low, high), greatest = self.ends, mean.max()
+        is_inside = (
+            low + self._margins[0] * greatest <= mean.min() <= greatest <= high - self._margins[1]
+        )
         if not (is_inside and np.isfinite(y @ weights) and weights.min() > 0):
             raise OutsideError(f"A {self.name} mean is {self.expected}, but a fitted one is not.")
         y = y if panel.offset is None else y - panel.offset
         return replace(panel, y=y[:, None], sites=panel.sites.updated({"weights": weights}))
+
+    @cached_property
+    def _margins(self) -> list[float]:
+        """How near each end a mean may come: weights are infinite at one that the link reaches."""
+        return [_MARGIN * self.link.reaches(end) for end in self.ends]
 
     def size(self, model: MeanModel) -> float:
         # Past a link, η has no unit, and working residuals may be vast.
@@ -254,7 +263,8 @@ def counts_trials(formula: Formula) -> bool:
 
 
 def _as_shares(rows: Panel) -> Panel:
-    counts, (events, others) = rows.with_offset(rows.y), rows.response_names
+    assert rows.responses is not None
+    counts, (events, others) = rows.with_offset(rows.y), rows.responses.names
     trials = counts.sum(axis=1)
     _refuse(
         rows,

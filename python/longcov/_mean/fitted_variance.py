@@ -22,6 +22,7 @@ class FittedVariance(Part):
     link: Link = IDENTITY
 
     survives_failure = True
+    least_rate = 1.0  # Its likelihood is that of the point, which a further step does not improve.
     note = (
         "The variance depends on the fitted mean, so the likelihood is at a fixed point and not at "
         "a joint maximum. Likelihood-ratio tests and criteria are approximate."

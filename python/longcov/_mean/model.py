@@ -59,6 +59,9 @@ class Part:
     lacks: Mapping[str, str] = {}
     #: Whether coefficients have standard errors even where the loop failed.
     survives_failure: bool = False
+    #: An estimate is a step beyond its point, and so nearer the end if changes fall fast. The loop
+    #: may count on that, down to this rate.
+    least_rate: float = 0.01
     link: Link = IDENTITY
     #: The fields that are reported with the covariance's parameters, and that the loop holds.
     constants: tuple[str, ...] = ()

@@ -29,7 +29,7 @@ def in_step(y: Floats, ends: tuple[float, float], model: MeanModel, step: Floats
     side, length = np.where(step > 0, ends[1], ends[0]), np.abs(step)
     if ((y != side) & (length > _STILL * length.max())).any():
         return ""
-    if _is_reached(model, side[length.argmax()]):  # The rows will stop there.
+    if model.link.reaches(side[length.argmax()]):  # The rows will stop there.
         return ""
     return _separated(model, y, length > _RUNNING * length.max())
 
@@ -43,19 +43,18 @@ def at_the_end(model: MeanModel, y: Floats, ends: tuple[float, float]) -> str:
     rows, near = np.zeros(len(y), dtype=bool), _AT_END * np.abs(mean).mean()
     for end in ends:
         rows |= (own := (np.abs(mean - end) < near) & (y == end))
-        if own.any() and _is_reached(model, end):
+        if own.any() and model.link.reaches(end):
             return (
                 f"The fitted mean reaches {end:g}, the end of its range, {_where(model, y, own)}. "
                 f"The {model.link.name} link then has no estimate; try the family's usual link."
             )
     is_lost = rows.any() and _undetermined(panel, model, rows)
+    if is_lost and np.any(model.at.shared):
+        return (
+            f"The random effects ran off, until they fitted {model.rows.response_names[0]!r} "
+            f"exactly {_where(model, y, rows)}. Subjects have too few rows for them."
+        )
     return _separated(model, y, rows) if is_lost else ""
-
-
-def _is_reached(model: MeanModel, end: float) -> bool:
-    """Whether the link takes a finite η to this end."""
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(model.link.apply(np.float64(end))))  # type: ignore[arg-type]
 
 
 def _separated(model: MeanModel, y: Floats, rows: Flags) -> str:

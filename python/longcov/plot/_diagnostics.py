@@ -49,6 +49,8 @@ def diagnostics(
     panel = view.panel
     white = view.estimate.whiten(view.residuals[:, None])[:, 0] / np.sqrt(view.scale)
     drawn = view.sample(len(white), _MOST_POINTS, "rows in the upper panels; the rest uses all")
+    if not view.estimate.model.has("distribution"):
+        view.notes.append("With a family, sound residuals need not be normal")
     ax = style.axes(ax, (8.0, 6.4))
     panels = style.Panels(ax, 2, 2)
     by_mean, by_time, quantiles, lags = panels.cells
