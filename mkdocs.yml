@@ -25,6 +25,7 @@ nav:
       - trial.md
       - crossovers.md
       - planning.md
+      - families.md
       - curves.md
       - coming-from.md
       - files.md

@@ -12,9 +12,10 @@ HERE = Path(__file__).resolve().parent
 DOCS = HERE.parent / "docs"
 TIMED = ["whole_fits", "refits", "evaluation", "structures", "series_length", "scale", "growth"]
 TIMED += ["on_dask", "table1", "gibbs", "corpus", "corpus_nlme", "curves", "building_blocks"]
+TIMED += ["families"]
 STUDIES = ["convergence", "kenward_roger_size", "prediction_coverage", "imputation_size"]
 STUDIES += ["power_study", "sparse_study", "band_coverage", "lear_table", "classical_size"]
-STUDIES += ["small_sample_size", "scan_study"]
+STUDIES += ["small_sample_size", "scan_study", "binary_coverage"]
 ARGUMENTS = {"whole_fits": ["--plot", str(DOCS / "images/speed.png")]}
 
 
