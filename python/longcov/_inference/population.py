@@ -173,6 +173,8 @@ class Population:
             return levels
         counts = np.maximum(np.bincount(codes, None, len(levels)), 1)
         order = (np.bincount(codes, self.time, len(levels)) / counts).argsort(kind="stable")
+        if order.tolist() == list(range(len(order))):
+            return levels
         rises = (np.diff(np.argsort(order)[codes]) > 0)[self.subject[1:] == self.subject[:-1]]
         return levels[order] if len(rises) and rises.all() else levels
 
