@@ -1,4 +1,4 @@
-"""What a fit borrows from the caller's process while it runs: BLAS's threads and the terminal."""
+"""What a fit borrows from the caller's process: BLAS's threads, the heap and the terminal."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -47,3 +48,12 @@ def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
     from tqdm import tqdm
 
     return tqdm(items, total=total, desc=label, leave=False, delay=_DELAY)
+
+
+def expect_temporaries(size: int) -> None:
+    """Let the allocator keep so many bytes of freed arrays, and not fault their pages in again.
+
+    glibc keeps up to twice the largest block that has been freed, to 32 MB. This one is never
+    touched, so it costs nothing there or elsewhere.
+    """
+    np.empty(min(size, 30 * 2**20), dtype=np.uint8)

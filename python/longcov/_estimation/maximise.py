@@ -83,7 +83,8 @@ def maximise(problem: Problem, optimizer: str = "auto", near: Floats | None = No
     if problem.model.is_linear:
         return _maximise(method, problem, near)
     is_gee = problem.options.method == "gee"
-    return settle(by_moments if is_gee else partial(_maximise, method), problem, near)
+    with problem.model.serial():
+        return settle(by_moments if is_gee else partial(_maximise, method), problem, near)
 
 
 def _maximise(method: str, problem: Problem, near: Floats | None) -> Estimate:

@@ -23,6 +23,7 @@ from longcov._mean.families import family_of
 from longcov._types import Flags, Floats, Ints
 
 _INSTEAD = "Pseudo-likelihood takes every covariance: use " + option("method", "reml") + "."
+_SHRINKINGS = (*(0.8**k for k in range(20)), 0.0)
 
 
 class MomentEstimate(Estimate):
@@ -68,7 +69,10 @@ def by_moments(problem: Problem, near: Floats | None = None) -> Estimate:
     """Estimate the covariance from the residuals at the model's point, and the mean given that."""
     covariance, (slots,), p = problem.covariance, problem.covariance.groups, problem.basis.rank
     e, is_free = problem.model.residuals, np.isnan(problem.held)
-    phi, given = dispersion(problem), covariance.report(problem.held)
+    phi, given = (
+        dispersion(problem),
+        problem.held if is_free.all() else covariance.report(problem.held),
+    )
     sums, pairs, deviations = _products(problem, e, np.where(is_free, phi, given)[slots.variance])
     unseen = np.zeros(len(is_free), dtype=bool)
     unseen[slots.correlation] = pairs == 0
@@ -82,7 +86,7 @@ def by_moments(problem: Problem, near: Floats | None = None) -> Estimate:
     values, correlations = np.full(len(is_free), phi), sums / (np.maximum(pairs - p, 1) * phi)
     record = Optimization("converged", "The estimates settled.", "moments", 1, 1, np.nan)
     # A later round may mend a matrix that is not positive definite, so shrink it and go on.
-    for shrunk in np.append(0.8 ** np.arange(20), 0):
+    for shrunk in _SHRINKINGS:
         values[slots.correlation] = shrunk * correlations * deviations
         reported = np.where(is_free, values, given)
         if _is_definite(problem, reported, unseen):
@@ -157,7 +161,7 @@ def _is_definite(problem: Problem, reported: Floats, unseen: Flags) -> bool:
     covariance, visits = problem.covariance, len(problem.panel.axis.visit_positions)
     if not all(domain.contains(reported[at]).all() for domain, at in covariance.domains.items()):
         return False
-    variances, rest = np.split(reported, [covariance.groups[0].variance.stop])
+    variances, rest = reported[(own := covariance.groups[0]).variance], reported[own.correlation]
     # Otherwise, the likelihood checks each subject's own matrix.
     if len(rest) < 2 or unseen.any() or visits > MAX_VISITS:
         return True

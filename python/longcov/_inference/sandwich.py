@@ -14,6 +14,7 @@ from longcov._data.basis import row_blocks
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate
 from longcov._likelihood.blocks import equal_sizes
+from longcov._process import serial_blas
 from longcov._types import Floats
 
 POWERS = {"CR0": 0.0, "CR2": -0.5, "CR3": -1.0}
@@ -34,13 +35,16 @@ class Sandwich:
         self._starts = self._edges[:-1]
         self._root = np.linalg.cholesky(estimate.phi)
         self._response_root = np.linalg.cholesky(estimate.response_matrix)
-        self._design = estimate.whiten(panel.x @ estimate.problem.basis.inverse @ self._root)[order]
+        basis = estimate.problem.basis
+        with serial_blas(panel.n_rows, basis.rank + 1):
+            q, e = np.hsplit(estimate.whiten(basis.columns(panel.x, panel.y))[order], [basis.rank])
+            self._design = q @ self._root
+            residuals = e - q @ (estimate.gamma - basis.least_squares)
         self._adjusted = self._design
         if POWERS[kind]:
             self._adjusted = np.empty_like(self._design)
             for rows in equal_sizes(self._edges, len(self._root) + 1):
                 self._adjusted[rows] = _adjust(self._design[rows], POWERS[kind])
-        residuals = estimate.whiten(estimate.residuals)[order]
         scores = np.hstack(
             [self._sums(self._adjusted, each) @ self._root.T for each in residuals.T]
         )

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from longcov._data.basis import orthogonalise
 from longcov._mean.model import MeanModel, Point
@@ -70,5 +71,8 @@ def _least_squares(model: MeanModel, q: Floats) -> Point:
     weighted = q * panel.sites.get("weights", 1.0)
     # Solving for the change keeps its digits, however large the mean is.
     left = weighted @ (panel.y[:, 0] - panel.x @ model.at.beta)
-    change = np.linalg.lstsq(weighted @ q.T, left, rcond=1e-15)[0]
+    information = weighted @ q.T
+    _, change, is_singular = lapack.dposv(information, left) if len(left) else (None, left, False)
+    if is_singular:  # Some rows' weights have vanished.
+        change = np.linalg.lstsq(information, left, rcond=1e-15)[0]
     return Point(model.at.beta + model.basis.inverse @ change)

@@ -22,9 +22,12 @@ from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._errors import ModelError
 from longcov._links import IDENTITY, Link
+from longcov._process import expect_temporaries, serial_blas
 from longcov._types import Floats
 
 _MOST_HALVINGS = 30
+# About what a round holds beside the design.
+_BYTES_A_ROW = 200
 
 
 class Point(NamedTuple):
@@ -40,7 +43,8 @@ class Point(NamedTuple):
 
     def predictor(self, panel: Panel) -> Floats:
         """Return η at a panel's rows."""
-        eta = panel.x @ self.beta + self.shared
+        eta = panel.x @ self.beta
+        eta += self.shared
         return eta if panel.offset is None else eta + panel.offset
 
 
@@ -126,11 +130,17 @@ class MeanModel:
     @classmethod
     def started(cls, parts: tuple[Part, ...], rows: Panel) -> MeanModel:
         """Return the model at its first point."""
+        expect_temporaries(rows.x.nbytes + _BYTES_A_ROW * rows.n_rows)
         model = cls(parts).on(rows)
-        for j in range(len(parts)):
-            # A part starts without those after it, which may need its point.
-            model = parts[j].start(replace(model, parts=(*model.parts[:j], parts[j])))
+        with model.serial():
+            for j in range(len(parts)):
+                # A part starts without those after it, which may need its point.
+                model = parts[j].start(replace(model, parts=(*model.parts[:j], parts[j])))
         return model
+
+    def serial(self) -> contextlib.AbstractContextManager[Any]:
+        """Keep BLAS's threads asleep, since even a round's dot products would wake them."""
+        return serial_blas(self.rows.n_rows, max(self.rows.x.shape[1], 5))
 
     def on(self, rows: Panel) -> MeanModel:
         """Return it for the rows of a table, with no random effects."""

@@ -56,7 +56,7 @@ class Estimates:
     def bse(self) -> pd.Series | pd.DataFrame:
         """The standard errors of `params`, under the fit's own `ddf` and `vcov`."""
         if self._problem.options.ddf or self._problem.options.vcov or self._estimate.flat.size:
-            return self._like_params(np.sqrt(np.diag(self.cov_params())))
+            return self._like_params(np.sqrt(self._covariance(None, None).diagonal()))
         inverse, estimate = self._problem.basis.inverse, self._estimate
         variances = ((inverse @ estimate.phi) * inverse).sum(axis=1)
         return self._by_coefficient(
@@ -83,12 +83,16 @@ class Estimates:
         pandas.DataFrame
             With NaN for aliased coefficients.
         """
-        contrasts, kept, labels = self._coefficients
+        labels = self._coefficients[2]
+        return pd.DataFrame(self._covariance(ddf, vcov), labels, labels)
+
+    def _covariance(self, ddf: str | None, vcov: str | None) -> Floats:
+        contrasts, kept, _ = self._coefficients
         ddf, vcov = self._sampling.choice(ddf, vcov)
         sampling = self._sampling(ddf if ddf.startswith("kenward-roger") else "normal", vcov)
         matrix = contrasts @ sampling.covariance @ contrasts.T
         kept = kept & ~np.isnan(sampling.variances(contrasts))
-        return pd.DataFrame(np.where(np.outer(kept, kept), matrix, np.nan), labels, labels)
+        return np.where(np.outer(kept, kept), matrix, np.nan)
 
     def theta_table(self, method: str = "wald", level: float = 0.95) -> pd.DataFrame:
         """Tabulate the covariance's parameters, with intervals that stay in each one's range.
