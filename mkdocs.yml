@@ -19,6 +19,7 @@ plugins:
             show_source: false
 nav:
   - Quick start: index.md
+  - installing.md
   - Guide:
       - choosing.md
       - inference.md
