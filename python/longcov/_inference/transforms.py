@@ -83,7 +83,10 @@ def read_transform(left: Terms, number: int = 0) -> tuple[Transform | None, str 
     inner, shift, node = _line(node)
     calls = {each.name for each in nodes(node) if isinstance(each, Call)}
     is_event = link == "identity" and getattr(node, "name", "") in ("Lt", "LtE", "Gt", "GtE", "Eq")
-    if not (calls <= _ARITHMETIC or is_event) or not outer * base * inner * term.scale:
+    # What is left of a single column, as in 1 / y, is a transform too.
+    columns = {each.name for each in nodes(node) if isinstance(each, Column)}
+    is_response = calls <= _ARITHMETIC and (len(columns) > 1 or not calls)
+    if not (is_response or is_event) or not outer * base * inner * term.scale:
         return None, None
     found = Transform(link, term.scale * outer * base, term.scale * constant, inner, shift)
     return found, node.name if isinstance(node, Column) else None
