@@ -262,7 +262,19 @@ def test_a_table_says_what_was_held_and_averaged():
     pd.testing.assert_frame_equal(table, stored)
     # What cancels in a difference is not mentioned.
     assert fitted().pairwise("arm").attrs["note"] == "Averaged equally over visit."
-    assert type(fitted().pairwise("arm", "visit")) is pd.DataFrame
+    assert "note" not in fitted().pairwise("arm", "visit").attrs
+
+
+def test_joined_tables_keep_what_is_true_of_them_all():
+    asked = {"margin": 2, "level": 0.9}
+    first = fitted("change ~ arm + visit", "cs").pairwise("arm", **asked)
+    others = [fitted().pairwise("arm", at={"visit": x}, **asked) for x in ("Week 2", "Week 4")]
+    for tables in (others, [first, *others]):
+        joined = pd.concat(tables)
+        assert joined.attrs.items() >= asked.items() and "Held" not in repr(joined)
+    assert "margin" not in pd.concat([first, fitted().pairwise("arm")]).attrs
+    assert not pd.concat([first, first["se"]], axis=1).attrs.get("note")
+    assert first.merge(TRIAL.head(2), how="cross").attrs == {}
 
 
 def test_the_reports_table():
@@ -329,6 +341,9 @@ def test_a_column_of_logarithms_is_not_passed_off_as_a_ratio():
         ("tanh(change) ~ arm", lambda x: x.pairwise("arm", scale="response"), "not known"),
         ("log(abs(score)) ~ arm", lambda x: x.marginal_means("arm", scale="response"), "not known"),
         ("scale(log(score)) ~ arm", lambda x: x.pairwise("arm", scale="response"), "not known"),
+        ("I(1 / score) ~ arm", lambda x: x.pairwise("arm", scale="response"), "not known"),
+        ("I(score * score) ~ arm", lambda x: x.pairwise("arm", scale="response"), "not known"),
+        ("log(1 / score) ~ arm", lambda x: x.pairwise("arm", scale="response"), "not known"),
         ("log(score) ~ arm", lambda x: x.pairwise("arm", scale="response", margin=0), "a ratio"),
     ],
 )

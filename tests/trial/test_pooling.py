@@ -196,3 +196,34 @@ def test_a_question_put_to_each_table_is_not_dropped_in_silence():
 def test_refusals(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_joining_tables_does_not_hide_their_scale():
+    fit = at_the_end("log(score)")(TRIAL)
+
+    def both(**options):
+        return pd.concat([fit.marginal_means("arm", **options), fit.pairwise("arm", **options)])
+
+    ratios, names = fit.pairwise("arm", scale="response"), pd.DataFrame({"trial": ["A"]})
+    for joined in (both(scale="response"), ratios.merge(names, how="cross")):
+        with pytest.raises(ValueError, match="already back-transformed"):
+            lc.pool([joined] * 2)
+    with pytest.raises(ValueError, match="do not say how"):
+        lc.pool([both()] * 2, "response")
+    parts = [fit.pairwise("arm", reference=x).tail(1) for x in ("Placebo", "High")]
+    found = lc.pool([pd.concat(parts)] * 2, "response")
+    assert list(found.index) == ["High / Placebo", "Low / High"]
+    assert "as if no imputed value" in repr(found)
+
+
+def test_rows_are_matched_by_numbers_too():
+    index = pd.MultiIndex.from_product([["a", "b"], [2, 4]], names=["contrast", "week"])
+    tables = [pd.DataFrame({"estimate": np.arange(4.0) + k, "se": 1.0}, index) for k in range(3)]
+    flat = [x.sample(frac=1, random_state=k).reset_index() for k, x in enumerate(tables)]
+    for k, table in enumerate(flat):
+        table.insert(2, "responders", np.arange(4) * k)
+    found = lc.pool(flat, adjust="holm").sort_index()
+    pd.testing.assert_frame_equal(found, lc.pool(tables, adjust="holm"))
+    weeks = [{"week": [2, last], "estimate": [1.0, 2.0], "se": [1.0, 1.0]} for last in (4, 8)]
+    with pytest.raises(ValueError, match="rows differ"):
+        lc.pool(weeks)

@@ -18,7 +18,7 @@ from longcov._inference.multiplicity import BY_CORRELATION, adjusted
 from longcov._inference.request import Request
 from longcov._inference.scales import Scale
 from longcov._inference.transforms import Transform
-from longcov._inference.wald import t_figures
+from longcov._inference.wald import T_COLUMNS, t_figures
 from longcov._links import IDENTITY
 from longcov._types import Floats
 
@@ -42,7 +42,8 @@ def pool(
     tables : list of tables
         One for each imputation, with the same rows, and the columns ``estimate``, ``se`` and
         perhaps ``df``. None, NaN or a fit that did not converge counts as a failed analysis, which
-        is left out with a warning.
+        is left out with a warning. Rows are matched by the index; or without one, by the columns
+        of text, and by those before ``estimate`` that are needed, such as a week.
     scale : {"linear", "response"}, default "linear"
         "response" back-transforms the pooled rows of `Fit.marginal_means`, `Fit.pairwise` or
         `Fit.contrast`. Their tables must be on the linear scale.
@@ -134,6 +135,8 @@ def pooled(
         index = sound[0].rename(attrs.get("ratio_names", {})).index
     _warn_of_other_questions(attrs, request)
     notes = [f"Pooled over {len(sound)} imputations by Rubin's rules."]
+    if (estimate == estimate[0]).all():
+        notes.append("Their estimates are all the same, as if no imputed value was analysed.")
     notes += scale_notes(request, scale, ["the linear scale"], IDENTITY)
     return annotated(scale.show(figures), index, request.attrs(scale) | {"failed": failed}, notes)
 
@@ -152,7 +155,7 @@ def _rubins_rules(estimate: Floats, se: Floats, df: Floats, used: Any) -> tuple[
 
 
 def _read(given: Any, request: Request) -> pd.DataFrame:
-    """Return a table's estimate, se and df, labelled by its index or its columns of text."""
+    """Return a table's estimate, se and df, labelled by its index or by some of its columns."""
     wanted = "a table with the columns estimate and se, and perhaps df"
     if isinstance(given, Mapping) and not any(map(pd.api.types.is_list_like, given.values())):
         given = pd.Series(given)
@@ -174,12 +177,22 @@ def _read(given: Any, request: Request) -> pd.DataFrame:
         raise DataError(f"A table's estimate, se and df must be numbers: {error}") from error
     if (numbers["se"] < 0).any() or (numbers["df"] <= 0).any():
         raise DataError("A table has a negative se, or df that are not positive.")
-    labels = [x for x in table if x not in numbers and table[x].infer_objects().dtype.kind == "O"]
-    if labels and table.index.names == [None] and table.index.dtype.kind == "i":
+    if table.index.names == [None] and table.index.dtype.kind == "i" and (labels := _labels(table)):
         numbers.index = table.set_index(labels).index
     numbers.attrs = attrs
     _scale(attrs, request)  # A refusal should not wait for all the other analyses.
     return numbers
+
+
+def _labels(table: pd.DataFrame) -> list[Any]:
+    """The columns of text; and while rows are alike in those, others that precede the estimate."""
+    others = [x for x in table if x not in T_COLUMNS]
+    found = [x for x in others if table[x].infer_objects().dtype.kind == "O"]
+    for name in table.columns[: table.columns.get_loc("estimate")]:
+        are_alike = table.duplicated(found).any() if found else len(table) > 1
+        if are_alike and name in others and name not in found and table[name].nunique() > 1:
+            found.append(name)
+    return [x for x in others if x in found]
 
 
 def _aligned(table: pd.DataFrame, first: pd.DataFrame) -> Floats:
@@ -199,7 +212,7 @@ def _aligned(table: pd.DataFrame, first: pd.DataFrame) -> Floats:
 def _scale(attrs: dict[str, Any], request: Request) -> Scale:
     if request.scale == "linear" or "effect" in attrs:
         return Scale()
-    if "transform" not in attrs:
+    if not {"transform", "rows"} <= attrs.keys():
         raise ModelError(
             "These tables do not say how to back-transform their rows, as those of marginal_means, "
             "pairwise and contrast do if the response's transform is known.",

@@ -256,7 +256,8 @@ class Imputation(Summarised):
         pandas.DataFrame
             The table's columns, and ``imputed``. After multiple imputation it has each draw in
             turn, numbered from 1 in ``imputation``. Otherwise it has conditional means, which suit
-            only estimates that are linear in the response, and give no standard errors.
+            only estimates that are linear in the response, and give no standard errors. A response
+            such as ``log(y)`` is a column of that name, and ``y`` keeps its gaps.
         """
         return completed(self._study, delta)
 
