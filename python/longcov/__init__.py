@@ -1,4 +1,4 @@
-"""Fast linear models for longitudinal data with correlated errors. Start with `fit`."""
+"""Fast regression for longitudinal data with correlated errors. Start with `fit`."""
 
 import importlib as _importlib
 

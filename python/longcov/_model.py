@@ -45,7 +45,7 @@ class Model:
     Parameters
     ----------
     formula, data, subject, time, cov, method, group, weights, random, cluster, cluster_random
-        As for `longcov.fit`, with a single structure.
+        As for `longcov.fit`, with a single structure, a normal response and a linear formula.
     fixed, start, optimizer, threads, ddf, vcov
         Likewise.
 

@@ -103,7 +103,7 @@ def _is_given(options: argparse.Namespace, name: str) -> bool:
 
 def _parser() -> _Parser:
     parser = _Parser(
-        prog="longcov", description="Linear models for longitudinal data with correlated errors."
+        prog="longcov", description="Fast regression for longitudinal data with correlated errors."
     )
     parser.add_argument("--version", action="version", version=f"longcov {longcov.__version__}")
     names = "{demo,fit,compare,report,impute,power}"

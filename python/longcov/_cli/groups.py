@@ -97,7 +97,11 @@ def add_fitting(group: Any) -> None:
 
 def add_tables(parser: ArgumentParser) -> None:
     """Add what may be asked of a fit, new or saved."""
-    group = parser.add_argument_group("tests and tables")
+    defaults = (
+        "With a family other than normal, or by GEE, --ddf defaults to normal, and --vcov to CR0 "
+        "unless there are random effects. A saved fit keeps its own."
+    )
+    group = parser.add_argument_group("tests and tables", defaults)
     add = group.add_argument
     columns: dict[str, Any] = {"action": "extend", "type": listed, "metavar": "FACTOR"}
     add_choice(group, "--ddf", DDF, "every table's degrees of freedom", False)
@@ -157,7 +161,13 @@ def _add_question(group: Any) -> None:
     meaning = f"on that scale: {', '.join(EFFECTS)}; by default, the one that suits the transform"
     add("--effect", type=str.lower, choices=EFFECTS, metavar="NAME", help=meaning)
     add_choice(group, "--adjust", ADJUSTMENTS, "for several effects", False)
-    add_choice(group, "--adjust-over", FAMILIES, "a family for each visit or --by, or one", False)
+    add_choice(
+        group,
+        "--adjust-over",
+        FAMILIES,
+        "adjust within each visit or --by, or over all rows",
+        False,
+    )
     _add_alternative(group, "the effect under the null: 0, or 1 for a ratio")
     add("--level", type=flags.confidence, metavar="X", help="the confidence level; 0.95")
 
