@@ -52,7 +52,8 @@ def study_table(
     table = pd.DataFrame(rows, index, labels)
     notes = (line for each in (own, effects) for line in each.attrs.get("note", "").splitlines())
     abridged = {*grid_notes(grid, compared, None)} - {*grid_notes(grid, None, means.subjects)}
-    table.attrs["note"] = "\n".join(line for line in dict.fromkeys(notes) if line not in abridged)
+    kept = [line for line in dict.fromkeys(notes) if line not in abridged]
+    table.attrs["note"] = "\n".join(kept + _family(request, [str(name) for name, _ in keys]))
     return table
 
 
@@ -73,6 +74,15 @@ def _comparing(
         f"{level:g}% CI": _texts(effects[["lower", "upper"]], "({}, {})", decimals),
         f"p-value ({test})" if test else "p-value": list(map(_p, effects["p"])),
     }
+
+
+def _family(request: Request, keys: list[str]) -> list[str]:
+    """Say what an adjustment is over, which its name does not."""
+    if request.adjust == "none":
+        return []
+    is_whole = request.adjust_over == "all" or not keys
+    family = "all the comparisons" if is_whole else f"the comparisons at each {' and '.join(keys)}"
+    return [f"Limits and p-values are adjusted for {family}."]
 
 
 def _texts(table: pd.DataFrame, form: str, decimals: int) -> list[str]:
