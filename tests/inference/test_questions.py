@@ -277,6 +277,37 @@ def test_joined_tables_keep_what_is_true_of_them_all():
     assert first.merge(TRIAL.head(2), how="cross").attrs == {}
 
 
+@pytest.mark.parametrize(
+    "question",
+    [
+        lambda x: x.contrast("week", {"bend": {2: 4 / 7, 8: -1, 16: 3 / 7}}),
+        lambda x: x.contrast(["arm", "sex"], {"both": [0.1, -0.1, 0.2, -0.2, -0.3, 0.3]}),
+        lambda x: x.pairwise("week", slope="week"),
+        lambda x: x.pairwise("sex", slope="week", weights="counterfactual"),
+    ],
+)
+def test_what_the_model_makes_zero_is_not_significant(question):
+    found = question(fitted("change ~ arm * center(week) * baseline + sex", "cs"))
+    assert not found[["estimate", "se"]].to_numpy().any() and found["p"].isna().all()
+
+
+def test_what_cannot_vary_leaves_the_multivariate_t_as_it_is():
+    fit, rises = fitted("change ~ week + arm", "cs"), {"a": {2: -1, 4: 1}, "b": {2: -1, 8: 1}}
+    found = fit.contrast("week", rises | {"bend": {4: 1, 8: -2, 12: 1}}, adjust="mvt")
+    assert_allclose(found[:2], fit.contrast("week", rises, adjust="mvt"))
+
+
+def test_a_small_difference_of_slopes_is_still_tested():
+    fit = fitted("change ~ week + I(week ** 2)", "cs")
+    found = fit.pairwise("week", slope="week", at={"week": [8, 8.01]})
+    assert_allclose(found["t"], fit.coef_table()["t"].iloc[-1], 1e-5)
+
+
+@pytest.mark.parametrize(("over", "family"), [("by", "at each visit."), ("all", "all the comp")])
+def test_a_report_names_the_family_that_was_adjusted(over, family):
+    assert family in fitted().report("arm", "visit", adjust="holm", adjust_over=over).attrs["note"]
+
+
 def test_the_reports_table():
     fit, asked = fitted(), {"reference": "Low", "adjust": "holm"}
     table = fit.report("arm", "visit", decimals=1, **asked)

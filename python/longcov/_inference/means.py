@@ -21,7 +21,7 @@ from longcov._inference.counterfactual import Subjects
 from longcov._inference.footnotes import grid_notes, scale_notes
 from longcov._inference.reference_grid import Mix, ReferenceGrid
 from longcov._inference.request import Request
-from longcov._inference.scales import Scale
+from longcov._inference.scales import Scale, values_of
 from longcov._inference.transforms import Transform
 from longcov._inference.wald import in_basis, product_index, warn_not_estimable
 from longcov._links import IDENTITY, Link
@@ -31,6 +31,8 @@ from longcov._types import Flags, Floats
 _MOST_NUMBERS = 200_000_000
 # As a share of the covariate's range: how far along its tangent a link's curve is followed.
 _ALONG = 1e-5
+# As shares of its terms: what rounding leaves of a sum that is 0. A slope is itself a difference.
+_ROUNDING, _ROUNDING_OF_SLOPES = 1e-13, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,11 @@ class Means:
         keys: Mapping[str, Any] = grid.labels
         if among is not None:
             cells = math.prod(len(keys[key]) for key in compared)
-            rows = [among(x.reshape(cells, -1, x.shape[1])).reshape(-1, x.shape[1]) for x in rows]
+            is_exact = is_linear and grid.slope is None and among.places.shape[1] <= 2
+            rows = [
+                self._combined(among, x.reshape(cells, -1, x.shape[1]), beta, is_exact)
+                for x, beta in zip(rows, self._betas, strict=True)
+            ]
             named = text_index(among.ratio_names if scales[0].is_ratio else among.names)
             keys = {"contrast": named, **{k: v for k, v in keys.items() if k not in compared}}
         index, figures = self._figures(request, scales, rows, keys)
@@ -120,6 +126,19 @@ class Means:
         notes += scale_notes(request, scales[0], list(self.responses), self.link, grid.slope)
         notes += [] if self.converged else ["The fit did not converge."]
         return annotated(figures, index, attrs, notes)
+
+    def _combined(self, among: Comparisons, means: Floats, beta: Floats, is_exact: bool) -> Floats:
+        """Weigh (cells, others, any). What the model makes 0, such as a line's curvature, is 0.
+
+        Its rounding error would otherwise be tested against a standard error just as small.
+        """
+        rows, width = among(means).reshape(-1, means.shape[2]), len(beta)
+        if not is_exact:
+            sizes = among._replace(weights=np.abs(among.weights))(np.abs(means)).reshape(rows.shape)
+            sizes[:, width:] = values_of(sizes, np.abs(beta))[:, None]
+            share = _ROUNDING if self.grid.slope is None else _ROUNDING_OF_SLOPES
+            rows[(np.abs(rows) <= share * sizes).all(axis=1) & np.isfinite(sizes).all(axis=1)] = 0
+        return rows
 
     def _figures(
         self, request: Request, scales: list[Scale], rows: list[Floats], keys: Mapping[str, Any]

@@ -110,7 +110,8 @@ class Request(NamedTuple):
         table = t_columns(coefficients, contrasts, estimable, question, rows[:, size], added)
         for family in families:
             family, correlation = family[~np.isnan(table[family, 1])], None
-            if self.adjust in BY_CORRELATION and table[family, 1].all():
+            if self.adjust in BY_CORRELATION:
+                family = family[table[family, 1] > 0]  # What cannot vary is never the largest.
                 unit, own = (each[family] / table[family, 1:2] for each in (contrasts, errors))
                 correlation = unit @ coefficients.covariance @ unit.T + own @ own.T
             table[family, -3:] = adjusted(table[family], correlation, self.adjust, question)
