@@ -151,6 +151,43 @@ def test_a_covariance_that_swings_with_the_mean_settles_by_turns():
     found = lc.fit("rate ~ SSlogis(pressure, A, m, s)", table, **roles)
     assert found.converged
     assert found.llf == pytest.approx(-407.926, abs=1e-3)
+    assert "by turns" in found.optimization.method
+    x, subject = table["pressure"].to_numpy(), table["Subject"].to_numpy()
+
+    def loglik(at):
+        v = at[3] * at[4] ** abs(x[:, None] - x) * (subject[:, None] == subject)
+        return dense.density(table["rate"] - logistic(x, *at[:3]), v)
+
+    at, steps = np.append(found.params, found.theta), 1e-4 * np.eye(5)
+    slopes = [dense.slopes(lambda x: loglik(at * x), 1 + h) for h in (*steps, *-steps)]
+    joint = np.linalg.inv(np.subtract(slopes[5:], slopes[:5]) / 2e-4) * np.outer(at, at)
+    assert_allclose(found.cov_theta(), joint[3:, 3:], 2e-3)
+
+
+def test_of_two_fixed_points_the_higher_is_kept():
+    """The rounds alone end at a log-likelihood of -414.715."""
+    table = pd.read_csv(shared_path("data/dialyzer.csv"))
+    roles = {"subject": "Subject", "time": "pressure", "method": "ml"}
+    cov, parameters = lc.CAR1(variance=lc.PowerVariance(of=lc.FITTED)), {"a": "C(QB)", "k": "C(QB)"}
+    found = lc.fit(
+        "rate ~ SSmicmen(pressure, a, k)", table, **roles, cov=cov, parameters=parameters
+    )
+    assert found.converged
+    assert found.llf == pytest.approx(-411.126, abs=1e-3)
+    x, subject, fast = table["pressure"].to_numpy(), table["Subject"].to_numpy(), table["QB"] > 200
+
+    def mean(b):
+        return np.asarray((b[0] + b[1] * fast) * x / (b[2] + b[3] * fast + x))
+
+    (sigma2, power, rho), y, mu = found.theta, table["rate"].to_numpy(), mean(found.params.values)
+    v = rho ** abs(x[:, None] - x) * (subject[:, None] == subject)
+    v *= sigma2 * np.outer(mu, mu) ** (power / 2)
+    assert found.llf == pytest.approx(dense.density(y - mu, v), abs=1e-4)
+    assert_allclose(found.params, dense.least_squares(mean, y, v, found.params), 1e-4)
+
+
+def test_the_record_names_the_searches_of_every_round():
+    assert fit(optimizer="nelder-mead").optimization.method.startswith("nelder-mead")
 
 
 CURVES = {

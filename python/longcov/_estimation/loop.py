@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from longcov._data.basis import Basis
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate, Optimization
 from longcov._estimation.objective import Objective
 from longcov._estimation.optimum import SAME
 from longcov._estimation.parameterisation import Parameterisation
+from longcov._estimation.turns import with_mean_freed, with_mean_held
 from longcov._likelihood.factor import Factor
 from longcov._likelihood.problem import Problem
 from longcov._mean.model import MeanModel, Point
@@ -28,6 +28,8 @@ _MOST_ROUNDS, _MOST_FAILURES = 200, 10
 _FAILURES = {"converged": 0, "not converged": 1, "unbounded": 4}
 # Changes in the fitted values, as a share of their size: at the end, and where it comes in sight.
 _SETTLED, _NEAR = 1e-8, 1e-7
+# Fitted values that differ by less are those of one fixed point.
+_APART = 1e-5
 
 
 def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
@@ -35,15 +37,15 @@ def settle(solve: Solver, problem: Problem, near: Floats | None) -> Estimate:
     if problem.model.failure:
         return concluded(_unfitted(problem))
     estimate, is_settled = _rounds(solve, _moved, problem, near)
-    is_ml = problem.options.method == "ml" and problem.model.has("likelihood")
-    if is_ml and estimate.converged and not is_settled:
-        # Far from linear, θ may suit a step that the mean cannot take, and so swing for ever.
-        # By turns, with the mean held while θ moves, the way is slower but always uphill.
-        held = partial(_with_mean_held, solve)
-        again, has_settled = _rounds(held, partial(_with_mean_held, _moved), problem, near)
-        is_joint = problem.panel.sites.mean is None
-        if has_settled and not (is_joint and held(estimate.problem, None).llf > again.llf + SAME):
-            estimate, is_settled = again, True
+    if estimate.converged and problem.model.has("likelihood"):
+        if is_settled:
+            estimate = estimate if near is not None else _higher(solve, problem, estimate)
+        elif problem.options.method == "ml" and (again := _by_turns(solve, problem, near)):
+            # Far from linear, θ may suit a step that the mean cannot take, and so swing for ever.
+            # By turns, the way is slower but always uphill.
+            is_joint = problem.panel.sites.mean is None
+            if not is_joint or with_mean_held(solve, estimate.problem, None).llf < again.llf + SAME:
+                estimate, is_settled = with_mean_freed(again), True
     model = estimate.model
     message = next(filter(None, (each.fault(model) for each in model.parts)), "")
     if message or (estimate.converged and not is_settled):
@@ -60,11 +62,11 @@ def _rounds(
     near: Floats | None,
 ) -> tuple[Estimate, bool]:
     """Go round until the fitted values stay; return the last estimate, and whether they did."""
-    share, last, iterations, failures, is_whole = 1.0, None, 0, 0, True
+    share, last, records, failures, is_whole = 1.0, None, [], 0, True
     change, least_rate = 0.0, max(each.least_rate for each in problem.model.parts)
     estimate = solve(problem, near)
     for left in reversed(range(_MOST_ROUNDS)):
-        iterations += estimate.optimization.iterations
+        records.append(estimate.optimization)
         failures += _FAILURES[estimate.optimization.status]
         if not np.isfinite(estimate.llf):
             return estimate if is_whole else solve(problem, None), False
@@ -88,17 +90,39 @@ def _rounds(
         is_near = change < _NEAR or change * rate**2 < _SETTLED
         is_whole = is_near or not estimate.is_interior or left % 20 == 1
         estimate = solve(problem, estimate.stored) if is_whole else follow(problem, estimate)
-    record = replace(estimate.optimization, iterations=iterations)
-    return replace(estimate, optimization=record), bool(change < 100 * _SETTLED)
+    return replace(estimate, optimization=_in_all(records)), bool(change < 100 * _SETTLED)
 
 
-def _with_mean_held(solve: Callable[..., Estimate], problem: Problem, start: Any) -> Estimate:
-    """Estimate the covariance from the residuals at the model's point, as if that were known."""
-    panel, none = problem.panel, np.empty((0, 0))
-    residuals = panel.y - panel.x @ problem.model.at.beta[:, None]
-    no_mean = Basis(np.empty(0, dtype=bool), none, none, np.empty((0, 1)))
-    own = problem.refilled(replace(panel, x=panel.x[:, :0], y=residuals), no_mean)
-    return replace(solve(own, start), problem=problem)
+def _in_all(records: list[Optimization]) -> Optimization:
+    """Return the last round's record, with the searches and the effort of all the rounds."""
+    methods = dict.fromkeys(x for each in records for x in each.method.split(", then "))
+    return replace(
+        records[-1],
+        method=", then ".join(methods),
+        iterations=sum(each.iterations for each in records),
+        evaluations=sum(each.evaluations for each in records),
+    )
+
+
+def _by_turns(solve: Solver, problem: Problem, near: Floats | None) -> Estimate | None:
+    """Return where the rounds settle, if they do, with the mean held while θ moves."""
+    held, follow = partial(with_mean_held, solve), partial(with_mean_held, _moved)
+    estimate, is_settled = _rounds(held, follow, problem, near)
+    record = replace(estimate.optimization, method=estimate.optimization.method + ", by turns")
+    return replace(estimate, optimization=record) if is_settled and estimate.converged else None
+
+
+def _higher(solve: Solver, problem: Problem, estimate: Estimate) -> Estimate:
+    """A curve whose variance reads it may have several fixed points. Turns lead to gnls's."""
+    if problem.panel.sites.mean is None or problem.model.has("linear"):
+        return estimate
+    again = _by_turns(solve, problem, None)
+    if not again or np.abs(again.fitted - estimate.fitted).max() < _APART * estimate.model.size:
+        return estimate
+    other, is_settled = _rounds(solve, _moved, again.problem, again.stored)
+    if not (is_settled and other.converged and other.llf > estimate.llf):
+        return estimate
+    return replace(other, optimization=_in_all([again.optimization, other.optimization]))
 
 
 def concluded(estimate: Estimate) -> Estimate:
@@ -138,7 +162,7 @@ def _moved(problem: Problem, estimate: Estimate) -> Estimate:
     """Follow a maximum to a problem near its own. Only its values are brought up to date."""
     objective = Objective(problem, estimate.parameterisation)
     at, steps = objective.quasi_newton(estimate.point, estimate.scale)
-    record = replace(estimate.optimization, iterations=steps)
+    record = replace(estimate.optimization, iterations=steps, evaluations=objective.evaluations)
     return replace(
         estimate, problem=problem, optimization=record, llf=at.llf, point=at.point, scale=at.scale
     )
