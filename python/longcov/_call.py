@@ -109,8 +109,12 @@ def with_family(
         if options.start:
             warn(option("start") + " is not used: moment estimates need no search.")
     if is_gee or not isinstance(own, Linear):
-        fixed = {name: x for name, x in options.fixed.items() if name not in own.constants}
-        options = replace(options, fixed=fixed, parts=(*options.parts, own))
+        # Its constants are not the covariance's, and their estimates depend on no start.
+        fixed, start = (
+            {name: x for name, x in each.items() if name not in own.constants}
+            for each in (options.fixed, options.start)
+        )
+        options = replace(options, fixed=fixed, start=start, parts=(*options.parts, own))
     if is_gee or own.name != "normal":
         ddf = check_sampling(ddf or "normal", "model")[0]
         by_model = roles.random or roles.cluster_random or ddf.startswith("kenward")

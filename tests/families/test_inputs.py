@@ -223,3 +223,19 @@ def test_random_effects_that_run_off_are_a_failure():
         )
     assert not result.converged and result.bse.isna().all()
     assert "Separation" not in result.optimization.message
+
+
+@pytest.mark.parametrize("options", [{"method": "gee"}, {"link": "logit"}], ids=str)
+def test_any_normal_fit_of_a_binary_response_points_to_family(options):
+    assert "family='binomial'" in str(fit(BINARY, "cs", None, **options).summary())
+
+
+def test_a_fit_may_start_from_anothers_theta_with_its_k():
+    first = fit(COUNTS, "cs", "negative-binomial")
+    assert_allclose(fit(COUNTS, "cs", "nb", start=first.theta).theta, first.theta, 1e-5)
+
+
+def test_a_single_series_has_a_summary_and_no_qic():
+    found = lc.fit("y ~ x", COUNTS, subject=None, cov="independent", family="poisson", method="gee")
+    assert "QIC nan" in str(found.summary())
+    assert found.to_dict()["qic"] is None

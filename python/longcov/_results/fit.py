@@ -42,8 +42,9 @@ class Fit(Conventions):
 
     @property
     def qic(self) -> float:
-        """Pan's criterion for ``method="gee"``, and else NaN; smaller is better."""
-        if self.method != "gee" or not self.converged:
+        """Pan's criterion, for ``method="gee"`` and several units; else NaN. Smaller is better."""
+        units = self._problem.counts.n_clusters or self.n_subjects
+        if self.method != "gee" or not self.converged or units < 2:
             return math.nan
         return qic(self._estimate, self._sampling("normal", "CR0").covariance)
 

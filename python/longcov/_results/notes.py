@@ -174,8 +174,9 @@ def _skipped(problem: Problem) -> str:
 
 def _unusual_rows(problem: Problem) -> Iterator[str]:
     """Say how the fit took rows that their owner may have meant otherwise."""
-    panel = problem.observed
-    if problem.model.is_linear and panel.y.shape[1] == 1 and _is_binary(panel.with_offset(panel.y)):
+    panel, family = problem.observed, family_of(problem.options.parts)
+    is_normal = family is None or family.name == "normal"
+    if is_normal and panel.y.shape[1] == 1 and _is_binary(panel.with_offset(panel.y)):
         yield (
             f"{panel.response_names[0]!r} is 0 or 1, and was fitted as a normal response. For "
             "probabilities and odds ratios, use " + option("family", "binomial") + "."
@@ -185,11 +186,7 @@ def _unusual_rows(problem: Problem) -> Iterator[str]:
             f"Taken as replicates: {_count(len(panel.repeats), 'row')} with the subject and time "
             f"of another, {panel.first_repeats()}. Remove any that are duplicates."
         )
-    if (
-        problem.covariance.effects
-        and not family_of(problem.options.parts)
-        and (weights := panel.weights) is not None
-    ):
+    if problem.covariance.effects and not family and (weights := panel.weights) is not None:
         by_subject = not np.diff(weights)[panel.follows[1:]].any()
         if by_subject and np.ptp(weights):
             yield (
