@@ -239,3 +239,13 @@ def test_a_single_series_has_a_summary_and_no_qic():
     found = lc.fit("y ~ x", COUNTS, subject=None, cov="independent", family="poisson", method="gee")
     assert "QIC nan" in str(found.summary())
     assert found.to_dict()["qic"] is None
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "end"),
+    [("normal", "log", 0), ("normal", "logit", 1), ("poisson", "logit", 1)],
+)
+def test_a_link_alone_can_separate(family, link, end):
+    table = BINARY.assign(y=BINARY["y"].where(BINARY["t"] != BINARY["t"].max(), end))
+    with pytest.warns(lc.ConvergenceWarning, match=f"Separation: 'y' is always {end} where t is"):
+        assert not fit(table, "cs", family, "y ~ C(t)", link=link).converged

@@ -108,7 +108,7 @@ class Family(Part):
 
     def fitted(self, model: MeanModel, y: Floats, tolerance: float = 0.2) -> MeanModel:
         """Return the model, of which this is the last part, at its fit with independent rows."""
-        watch = partial(separation.in_step, y, self.ends)
+        watch = partial(separation.in_step, y, self._limits)
         return independent_fit(model, self.total, watch, tolerance)
 
     def total(self, model: MeanModel) -> float:
@@ -136,6 +136,12 @@ class Family(Part):
         return replace(panel, y=y[:, None], sites=panel.sites.updated({"weights": weights}))
 
     @cached_property
+    def _limits(self) -> tuple[float, float]:
+        """The ends of the means that both the family and the link allow."""
+        low, high = self.link.inverse(np.array([-np.inf, np.inf])).round(12).clip(*self.ends)
+        return low, high
+
+    @cached_property
     def _margins(self) -> list[float]:
         """How near each end a mean may come: weights are infinite at one that the link reaches."""
         return [_MARGIN * self.link.reaches(end) for end in self.ends]
@@ -152,7 +158,7 @@ class Family(Part):
 
     def fault(self, model: MeanModel) -> str:
         y = observed(model.rows)
-        fault = separation.at_the_end(model, y, self.ends)
+        fault = separation.at_the_end(model, y, self._limits)
         if not fault and np.abs(y - self.link.inverse(model.predictor)).max() < 1e-7 * np.ptp(y):
             raise DataError(
                 f"The response {model.rows.response_names[0]!r} follows exactly from the mean's "
