@@ -18,21 +18,25 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Quick start: index.md
-  - installing.md
-  - Guide:
+  - Start:
+      - index.md
+      - installing.md
+      - files.md
+      - coming-from.md
+      - command-line.md
+  - Models:
       - choosing.md
-      - inference.md
-      - trial.md
-      - crossovers.md
-      - planning.md
       - families.md
       - curves.md
-      - coming-from.md
-      - files.md
+  - Results:
+      - inference.md
       - plots.md
-      - command-line.md
       - saving.md
+  - Trials:
+      - planning.md
+      - trial.md
+      - crossovers.md
+  - Beyond one fit:
       - scale.md
       - likelihood.md
   - Papers:
@@ -44,9 +48,9 @@ nav:
   - Reference:
       - structures.md
       - formulas.md
-      - methods.md
+      - api.md
       - limits.md
+      - methods.md
       - benchmarks.md
       - studies.md
-      - api.md
       - contributing.md
