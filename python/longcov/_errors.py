@@ -131,8 +131,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except Exception as error:  # A broken installation may raise anything.
         if isinstance(error, ModuleNotFoundError) and error.name in (package, module):
             raise ImportError(
-                f'This needs {package}. Install it with: pip install ".[{extra}]" '
-                "in longcov's source folder."
+                f'This needs {package}. Install it with: pip install "longcov[{extra}]"'
             ) from error
         raise ImportError(
             f"This needs {package}, which is installed but does not load: "
