@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -14,6 +15,8 @@ import pandas as pd
 
 from harness import median_time
 
+# On small matrices, BLAS's threads only slow R down, which would flatter the ratios.
+_SERIAL = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 # A turn for each line of input: fits for a tenth of a second, then the answer and the median time.
 _TURNS = """
 input <- file("stdin", "r")
@@ -52,7 +55,7 @@ def _command(package: str, table: pd.DataFrame, code: str) -> Iterator[list[str 
 def run(package: str, table: pd.DataFrame, code: str) -> list[float]:
     """Run code with the table as `d`, and return the numbers that it prints."""
     with _command(package, table, code) as command:
-        return list(map(float, subprocess.check_output(command).split()))
+        return list(map(float, subprocess.check_output(command, env=_SERIAL).split()))
 
 
 def in_turns(
@@ -71,7 +74,7 @@ def in_turns(
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (
         _command(package, table, _TURNS.format(call=call, answer=answer)) as command,
-        subprocess.Popen(command, **pipes) as r,
+        subprocess.Popen(command, env=_SERIAL, **pipes) as r,
     ):
         while sum(max(x[0], 0.1) for x in turns) < 3 or (len(turns) < 3 and turns[0][0] < 60):
             print(file=r.stdin, flush=True)
