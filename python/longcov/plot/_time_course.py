@@ -50,6 +50,7 @@ def profiles(
         One of several responses; by default, the first.
     subjects : int, default 200
         The most subjects to draw. Beyond that they are sampled; the means use them all.
+        A family's response of 0s and 1s has the means alone.
     seed : int, default 0
         The seed of that sample.
     ax : matplotlib.axes.Axes, optional
@@ -96,6 +97,8 @@ def draw_subjects(
     """Draw at most so many subjects' responses: as lines if `joins`, and else as points."""
     panel = view.panel
     most = min(whole_number("subjects", subjects, 1), max(_MOST_ROWS // panel.sizes.max(), 1))
+    if joins and not view.estimate.model.has("distribution") and np.isin(view.y, (0, 1)).all():
+        return  # Lines between 0 and 1 would only hide the means.
     drawn = view.sample(panel.n_subjects, int(most), "subjects; the means use all")
     alpha = float(np.clip(2.6 / np.sqrt(len(drawn)), 0.08, 0.4)) * (1 if joins else 2)
     for first, end in zip(panel.starts[drawn], panel.starts[drawn + 1], strict=True):
