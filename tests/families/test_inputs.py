@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import longcov as lc
 from families.tables import fit, table_of
+from pictures import draw
 
 BINARY, COUNTS = table_of("binomial", subjects=120), table_of("poisson", subjects=60)
 METHODS = pytest.mark.parametrize("method", ["reml", "gee"])
@@ -249,3 +250,19 @@ def test_a_link_alone_can_separate(family, link, end):
     table = BINARY.assign(y=BINARY["y"].where(BINARY["t"] != BINARY["t"].max(), end))
     with pytest.warns(lc.ConvergenceWarning, match=f"Separation: 'y' is always {end} where t is"):
         assert not fit(table, "cs", family, "y ~ C(t)", link=link).converged
+
+
+@pytest.mark.parametrize("at", [None, {"weeks": 1}, {"weeks": 2}], ids=str)
+@pytest.mark.parametrize("term", ["post", "C(t)"])
+def test_means_compare_rates_where_each_period_has_its_length(term, at):
+    table = COUNTS.assign(post=1 * (COUNTS["t"] > COUNTS["t"].min()))
+    table["weeks"] = 8 - 6 * table["post"]
+    found = fit(table, "cs", "poisson", f"y ~ {term} + offset(log(weeks))")
+    means = found.marginal_means(term.strip("C()"), at=at)["estimate"]
+    weeks, first = at["weeks"] if at else table["weeks"].mean(), found.params["Intercept"]
+    assert_allclose(means, first + np.log(weeks) + np.append(0, found.params.iloc[1:]))
+
+
+def test_a_binary_response_is_drawn_as_its_means():
+    axes = draw(lc.plot.profiles, fit(BINARY, "cs", "binomial"), by=None)
+    assert len(axes.lines) == 2

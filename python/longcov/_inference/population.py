@@ -17,6 +17,7 @@ from longcov._data.levels import code_levels
 from longcov._inference.curves import Curve, curves
 from longcov._inference.ready_made import Recipe, recipes
 from longcov._likelihood.problem import Problem
+from longcov._links import IDENTITY
 from longcov._types import Floats, Ints
 
 
@@ -71,16 +72,18 @@ class Population:
     is_ordered: bool = False
     #: Columns of randomised arms: factors even if they hold numbers, with none nested in them.
     arms: Collection[Any] = ()
+    #: Whether the offset is an exposure, as under a link. Means then compare rates, so its own
+    #: columns neither follow nor lead others, though each period may have its length.
+    has_exposure: bool = False
     _recipes: dict[tuple[Any, ...], list[Recipe | Curve]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, design: Design) -> Population:
         panel = problem.subsample if isinstance(problem, RemoteProblem) else problem.panel
         time = panel.time[:, 0] if panel.time.shape[1] == 1 else None
-        rows = panel.covariates, panel.subject_of_row
-        return cls(
-            design, *rows, problem.covariate_mean, panel.permutation, time, panel.axis.ordered
-        )
+        rows = panel.covariates, panel.subject_of_row, problem.covariate_mean, panel.permutation
+        has_link = problem.model.link != IDENTITY
+        return cls(design, *rows, time, panel.axis.ordered, has_exposure=has_link)
 
     @cached_property
     def table(self) -> Mapping[str, Any]:
@@ -115,6 +118,10 @@ class Population:
                 and not self._confounds(each)
                 and not self._is_backwards(each)
             ]
+            if self.has_exposure:
+                terms = (term for term in self.design.terms.terms if not term.is_offset)
+                read = set().union(*map(self.design.columns_of, terms))
+                self._recipes[key] = [x for x in self._recipes[key] if read >= {x.name, *x.parents}]
         return self._recipes[key]
 
     def _confounds(self, recipe: Recipe) -> bool:
