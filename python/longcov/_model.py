@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._call import settled
 from longcov._covariance.structure import Structure
 from longcov._dask.passes import pose_on_cluster

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import sys
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._covariance.tracing import Traced
 from longcov._errors import ModelError

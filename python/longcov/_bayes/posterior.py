@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from longcov._bayes.blocks import MAX_NUMBERS
 from longcov._bayes.diagnostics import diagnose, dic, log_densities, waic
 from longcov._bayes.layout import correlation_rows, covariance_rows
 from longcov._bayes.problem import GibbsProblem, describe, disagreement, notes
+from longcov._caching import cached_property
 from longcov._errors import ModelError, check_choice, import_extra
 from longcov._options import confidence_level
 from longcov._report import Report

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._covariance import lattice
 from longcov._covariance.cholesky import from_regressions, regressions
 from longcov._covariance.domains import CORRELATION

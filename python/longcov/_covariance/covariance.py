@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._covariance.cholesky import symmetric
 from longcov._covariance.domains import Domain, by_domain
 from longcov._covariance.effects import Effects

@@ -6,11 +6,11 @@ import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._covariance.pairs import Pairs
 from longcov._covariance.visits import MAX_PARAMETERS, SUITED, require_few_visits

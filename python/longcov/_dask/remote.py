@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._dask.sufficient import Statistics, engines_of
 from longcov._data.basis import data_factor, triangular_factor
 from longcov._data.panel import Panel

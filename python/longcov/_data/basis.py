@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._errors import DataError
 from longcov._types import Flags, Floats

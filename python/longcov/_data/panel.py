@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.formula.design import Design
 from longcov._data.formula.responses import Responses
 from longcov._data.readers import Reading

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.readers import FITTED
 from longcov._data.times import TimeAxis
 from longcov._errors import DataError, first_few

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._data.levels import snapped, without_rounding
 from longcov._data.table import as_numbers, parse_numbers

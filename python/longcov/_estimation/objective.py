@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._likelihood.information import VisitInformation, obstacle
 from longcov._likelihood.problem import Problem

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._estimation.objective import Objective, Position
 from longcov._estimation.parameterisation import Parameterisation
 from longcov._types import Flags, Floats

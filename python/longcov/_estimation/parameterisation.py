@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._covariance.domains import Domain, Positive, by_domain
 from longcov._covariance.parameters import JointTransform
 from longcov._covariance.tracing import Traced

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.formula.algebra import Term
 from longcov._data.formula.design import Design
 from longcov._data.levels import code_levels, match_levels

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.basis import Basis
 from longcov._errors import ModelError, option
 from longcov._inference import comparisons

@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._dask.remote import RemoteProblem
 from longcov._data.formula.design import Design
 from longcov._data.levels import code_levels

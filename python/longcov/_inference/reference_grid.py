@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.formula.algebra import Term
 from longcov._errors import ModelError, first_few
 from longcov._inference.grid_variables import GridVariables

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.basis import row_blocks, triangular_factor
 from longcov._errors import ModelError, check_choice, option
 from longcov._estimation.estimate import Estimate

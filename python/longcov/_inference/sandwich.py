@@ -6,10 +6,9 @@ and CR3 multiply its residuals by I − H_i to the power 0, −1/2 and −1.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.basis import row_blocks
 from longcov._errors import ModelError
 from longcov._estimation.estimate import Estimate

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.basis import row_blocks
 from longcov._estimation.estimate import Estimate
 from longcov._types import Floats

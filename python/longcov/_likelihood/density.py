@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._errors import ModelError
 from longcov._likelihood import arguments

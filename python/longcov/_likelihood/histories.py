@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._covariance.covariance import Covariance
 from longcov._data.panel import Panel, require_dense_size, runs
 from longcov._data.sites import Sites

@@ -12,11 +12,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._covariance.covariance import Covariance
 from longcov._covariance.pairs import Steps

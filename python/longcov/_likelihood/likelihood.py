@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._data.basis import Basis
 from longcov._likelihood.recorder import Recorder

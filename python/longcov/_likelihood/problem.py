@@ -5,11 +5,11 @@ from __future__ import annotations
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._core import core
 from longcov._covariance.binding import bind_structure, lay_out, refuse_unidentified
 from longcov._covariance.covariance import Covariance

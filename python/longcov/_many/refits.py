@@ -10,11 +10,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.basis import Basis
 from longcov._data.panel import Panel
 from longcov._errors import DataError, ModelError, first_few

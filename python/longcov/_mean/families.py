@@ -5,11 +5,12 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.formula.algebra import called
 from longcov._data.formula.parse import Formula, read_formula
 from longcov._data.panel import Panel

@@ -13,11 +13,11 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.basis import Basis, orthogonalise
 from longcov._data.panel import Panel
 from longcov._errors import ModelError

@@ -11,11 +11,11 @@ with Φ one copy's covariance of the mean. The last two terms do not grow with n
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from longcov._caching import cached_property
 from longcov._data.panel import require_dense_size
 from longcov._inference.sampling import BetweenWithin
 from longcov._inference.satterthwaite import pooled_df, satterthwaite_df, variances

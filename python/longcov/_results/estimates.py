@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._estimation.estimate import Estimate
 from longcov._inference import fitted_covariance, theta
 from longcov._inference.sampling import Samplings

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._errors import ModelError, check_choice, option, unknown
 from longcov._inference.counterfactual import Subjects
 from longcov._inference.means import Means

@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._covariance.structure import Structure
 from longcov._errors import DataError, first_few, option
 from longcov._estimation.estimate import Estimate

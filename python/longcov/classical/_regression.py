@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from longcov._caching import cached_property
 from longcov._covariance.structure import Structure
 from longcov._data.arrays import prepare_arrays
 from longcov._data.basis import Basis, orthogonalise

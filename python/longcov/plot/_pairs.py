@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from longcov._caching import cached_property
 from longcov._data.panel import runs
 from longcov._data.times import TimeAxis
 from longcov._errors import DataError

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.times import format_label
 from longcov._errors import ModelError, first_few, unknown
 from longcov._estimation.estimate import Estimate

@@ -6,12 +6,12 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.formula.algebra import Term
 from longcov._data.formula.covariates import Covariates
 from longcov._data.formula.factor import Factor, learn_factor

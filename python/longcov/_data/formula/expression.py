@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.formula.functions import FACTOR_MAKERS, FUNCTIONS
 from longcov._data.formula.guards import USUAL, Limit, size_of
 from longcov._data.formula.labels import Coded

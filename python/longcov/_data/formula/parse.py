@@ -8,9 +8,10 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+from longcov._caching import cached_property
 from longcov._data.formula.algebra import Algebra, Side, called, summands
 from longcov._data.formula.arithmetic import Operation, call, computed
 from longcov._data.formula.syntax import Parser, shown

@@ -6,11 +6,12 @@ import ast
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.formula.algebra import Side, Term
 from longcov._data.formula.binding import Binder, NotPlain
 from longcov._data.formula.expression import Expression

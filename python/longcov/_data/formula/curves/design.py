@@ -6,12 +6,13 @@ import ast
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcov._caching import cached_property
 from longcov._data.formula.covariates import Covariates
 from longcov._data.formula.curves.program import Program, compile_curve
 from longcov._data.formula.design import Design, MissingLabels, build_design, warn_of_indicators
