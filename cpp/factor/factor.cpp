@@ -1,5 +1,7 @@
 #include "factor/factor.hpp"
 
+#include <utility>
+
 #include "subject/series.hpp"
 #include "support/log_sum.hpp"
 #include "support/parallel.hpp"
@@ -60,7 +62,9 @@ void Arrangement::check() const {
 // One thread's memory.
 struct Factor::Desk {
   Level random, cluster;
-  std::vector<double> values, variances, design;
+  // Eigen takes entries singly up to an aligned address, and a compiler may fuse those products
+  // otherwise. The last bit would then depend on where the memory lies.
+  std::vector<double, Eigen::aligned_allocator<double>> values, variances, design;
   std::vector<std::uint8_t> observed;
   Index layout = -1;
   std::unique_ptr<Layout::Reader> reader;
