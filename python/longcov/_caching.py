@@ -1,27 +1,25 @@
-"""`functools.cached_property`, without the lock that it has before Python 3.12.
+"""Attributes that are computed when first read, which several threads may do at once.
 
-That lock belongs to the class, so fits on two threads would lay out their rows in turn. Taking it
-is also 3% of a small fit.
+`functools.cached_property` locks a whole class before Python 3.12, so that fits on two threads
+take turns. From 3.12, two threads may each go on with a value of their own.
 """
 
 from __future__ import annotations
 
-import sys
+import functools
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING or sys.version_info >= (3, 12):
+if TYPE_CHECKING:
     from functools import cached_property
 else:
-    import functools
 
     class cached_property(functools.cached_property):
-        """An attribute that is computed when it is first read."""
+        """All threads get the value finished first. Its code must change nothing else."""
 
         def __get__(self, instance: Any, owner: Any = None) -> Any:
             if instance is None:
                 return self
-            value = instance.__dict__[self.attrname] = self.func(instance)
-            return value
+            return instance.__dict__.setdefault(self.attrname, self.func(instance))
 
 
 __all__ = ["cached_property"]

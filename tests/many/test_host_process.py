@@ -110,3 +110,18 @@ def test_importing_loads_no_extra():
     extras |= {"jax", "pytensor", "pymc"}
     script = f"import sys; from longcov import *; print(*sorted({extras} & set(sys.modules)))"
     assert not subprocess.check_output([sys.executable, "-c", script]).strip()
+
+
+@pytest.mark.parametrize("cov", [lc.CAR1(nugget=True), lc.Matern(nu=1.5), lc.Toeplitz()], ids=repr)
+def test_threads_may_all_be_the_first_to_use_a_model(cov):
+    table, theta = drawn(cov, 0, 400, irregular=cov.reads != "lag")
+    expected = lc.Model("y ~ x", table, **ROLES, cov=cov).loglik(theta)
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            for _ in range(20):
+                model = lc.Model("y ~ x", table, **ROLES, cov=cov)
+                assert set(pool.map(model.loglik, [theta] * 4)) == {expected}
+    finally:
+        sys.setswitchinterval(interval)

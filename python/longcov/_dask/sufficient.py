@@ -82,7 +82,8 @@ def _steps(problem: Problem, part: Part) -> Iterator[Sum | None]:
         return
     steps = found[1]
     both = np.stack([steps.earlier.as_matrix(), steps.later.as_matrix()], axis=1)
-    counts, moments = part.by_step(*found).step_moments(problem.columns)
+    layout = part.by_step(Recorder(problem.covariance), *found)
+    counts, moments = layout.step_moments(problem.columns)
     for sites, first, count, own in zip(both, steps.first, counts, moments, strict=True):
         yield Sum(sites[int(first) :], count, own, True)
 

@@ -72,23 +72,19 @@ class Layouts:
 
     def borrow(self, other: Layouts) -> None:
         """Take over the same rows' plans and tapes, unless those read a column that differs."""
-        if "plans" not in vars(other):
+        if "_recorded" not in vars(other):
             return
         read = list[Any](self.covariance.structure.columns)
         if "random" in self.sites and not all(plan.lacks_effects for plan in other.plans):
             read += ["random", "weights"]
         if all(self.sites.get(key) is other.sites.get(key) for key in read):
-            vars(self).update(recorder=other.recorder, plans=other.plans)
+            vars(self)["_recorded"] = other._recorded
 
     def units(self, role: str) -> Ints:
         """Each subject's unit at one level of random effects."""
         if role == "random" or self.clusters is None:
             return np.arange(len(self.starts) - 1)
         return self.clusters
-
-    @cached_property
-    def recorder(self) -> Recorder:
-        return Recorder(self.covariance)
 
     def parts(self) -> Iterator[Part]:
         """Yield each run of subjects who are in one group."""
@@ -101,14 +97,23 @@ class Layouts:
             yield Part(self, sites, int(groups[at.start]), np.arange(at.start, at.stop))
 
     @cached_property
+    def _recorded(self) -> tuple[Recorder, list[Any]]:
+        # Nobody sees the recorder until it is complete, since another thread may be here too.
+        recorder = Recorder(self.covariance)
+        return recorder, [plan for part in self.parts() for plan in part.plans(recorder)]
+
+    @property
+    def recorder(self) -> Recorder:
+        return self._recorded[0]
+
+    @property
     def plans(self) -> list[Any]:
         """The core's layouts, which cover every subject."""
-        return [plan for part in self.parts() for plan in part.plans()]
+        return self._recorded[1]
 
     @cached_property
     def program(self) -> Any:
         """From the stored values to the inputs of all the plans' tapes."""
-        assert self.plans
         return to_program(self.recorder.recording)
 
     def _designs(self) -> tuple[Floats, Floats, Floats]:
@@ -152,16 +157,17 @@ class Part:
     group: int
     subjects: Ints
 
-    def plans(self) -> list[Any]:
+    def plans(self, recorder: Recorder) -> list[Any]:
         """Lay the subjects out for the cheapest engine."""
         if self.prefers_dense():
-            return [self.dense()]
+            return [self.dense(recorder)]
         if steps := self._few_steps():
-            return [self.by_step(*steps)]
+            return [self.by_step(recorder, *steps)]
         pieces = min(1 + self.rows // _ROWS_PER_PART, 1 + len(self.subjects) // 64)
         if pieces == 1:
-            return [self.bundled()]
-        return [replace(self, subjects=x).bundled() for x in np.array_split(self.subjects, pieces)]
+            return [self.bundled(recorder)]
+        each = np.array_split(self.subjects, pieces)
+        return [replace(self, subjects=x).bundled(recorder) for x in each]
 
     @cached_property
     def starts(self) -> Ints:
@@ -241,22 +247,22 @@ class Part:
         distinct = core.find_patterns(probe.as_matrix(), np.arange(len(probe) + 1))[1]
         return len(distinct) <= 0.8 * len(probe)
 
-    def by_step(self, step_of: Ints, steps: Steps) -> Any:
-        tape = self.layouts.recorder.step_tape(self.group, steps)
+    def by_step(self, recorder: Recorder, step_of: Ints, steps: Steps) -> Any:
+        tape = recorder.step_tape(self.group, steps)
         return core.step_layout(tape, ~steps.first, self.subjects[0], self.starts, step_of)
 
-    def dense(self) -> Any:
+    def dense(self, recorder: Recorder) -> Any:
         pattern_of, examples = self.patterns
         firsts = self.starts[examples]
         firsts, sizes = firsts - self.starts[0], self.starts[examples + 1] - firsts
         if self.layouts.width:
             require_dense_size(sizes, type(self.layouts.covariance.structure).__name__)
-        tapes = self.layouts.recorder.dense_tapes(self.group, self.sites, firsts, sizes)
+        tapes = recorder.dense_tapes(self.group, self.sites, firsts, sizes)
         clusters = self.clusters[examples]
         return core.dense_layout(tapes, self.subjects[0], self.starts, pattern_of, clusters, _NONE)
 
-    def bundled(self) -> Any:
-        recorder, group, first = self.layouts.recorder, self.group, self.starts[0]
+    def bundled(self, recorder: Recorder) -> Any:
+        group, first = self.group, self.starts[0]
         covariance = recorder.covariance
         # Woodbury's identity adds the random effects, unless it would meet a variance of 0.
         update = None if covariance.is_singular else covariance.effects.get("random")
