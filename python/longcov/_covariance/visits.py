@@ -14,7 +14,7 @@ from longcov._types import Floats, Ints
 MAX_VISITS = 500
 #: Enough for an unstructured matrix of 50 visits.
 MAX_PARAMETERS = 1300
-_GLANCE = 100
+_FEW_VISITS, _GLANCE = 12, 100
 
 SUITED = "CAR1(), SAD() and LEAR() suit such times; or round the times to visits."
 
@@ -49,8 +49,10 @@ def shares_visits(panel: Panel) -> bool:
 
 
 def _hardly_shared(panel: Panel) -> bool:
+    if len(panel.axis.visit_positions) <= _FEW_VISITS:
+        return False
     attended = np.count_nonzero(np.bincount(panel.visit))
-    is_many = attended > 12 and attended > 3 * panel.sizes.max()
+    is_many = attended > max(3 * panel.sizes.max(), _FEW_VISITS)
     return bool(is_many and panel.n_rows / attended < max(4, panel.n_subjects / 50))
 
 

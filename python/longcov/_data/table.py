@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
@@ -280,8 +279,9 @@ def warn_of_near_twins(name: str, labels: Iterable[Any]) -> None:
     labels = [each for each in labels if isinstance(each, str)]
     if (text := "\0".join(labels)).count("\0") >= len(labels):
         text = "\0".join(label.replace("\0", "\1") for label in labels)
-    keys = "".join(unicodedata.normalize("NFKC", text).casefold().split()).split("\0")
-    if len(set(keys := list(map(str.rstrip, keys, itertools.repeat("."))))) == len(keys):
+    text = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    keys = [key.rstrip(".") for key in text.split("\0")] if "." in text else text.split("\0")
+    if len(set(keys)) == len(keys):
         return
     seen: dict[str, str] = {}
     twins = [

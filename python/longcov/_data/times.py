@@ -214,7 +214,7 @@ def _decode(given: Variable) -> Variable:
     if given.is_ordered:
         return given
     given = given.used()
-    if not np.isnan(parse_numbers(given.levels)).any():
+    if not np.count_nonzero(np.isnan(parse_numbers(given.levels))):
         return Variable(given.name, as_numbers(given, "time"))
     if all(isinstance(each, str) and _ISO_DATE.fullmatch(each) for each in given.levels.tolist()):
         texts = given.series().astype(object)

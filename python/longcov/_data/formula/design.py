@@ -167,6 +167,8 @@ def _refuse_lag(text: str, values: Floats) -> None:
 
 def warn_of_indicators(design: Design) -> None:
     """Say where a True/False factor's one column makes a smaller model than its labels would."""
+    if all(each.has_labels or each.levels is None for each in design.factors.values()):
+        return
     present = [set(coded.term.factors) for coded in design.coded]
     spanning = {text for text, factor in design.factors.items() if factor.spans_intercept}
     for term, _, _ in design.coded:
