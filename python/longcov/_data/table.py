@@ -115,8 +115,8 @@ def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
         hint = " It is in the index: call reset_index()." * is_index
         raise DataError(unknown("column", name, frame.columns) + hint)
     array = stored_array(frame, name)
-    if isinstance(array, _TEXT_ARRAYS) and (found := _as_texts(name, array)) is not None:
-        return found
+    if isinstance(array, _TEXT_ARRAYS):
+        return _as_texts(name, array)
     if type(array) is np.ndarray and array.dtype in _USUAL_NUMBERS and len(array) <= _FEW_ROWS:
         return Variable(name, array.copy())
     values = frame[name]
@@ -127,8 +127,7 @@ def variable(frame: pd.DataFrame, name: Hashable) -> Variable:
         is_half = dtype.char == "e"  # No index holds such floats.
         return Variable.of(values.astype(np.float32) if is_half else values)
     if isinstance(dtype, pd.StringDtype) or _kind_of_objects(values) == "string":
-        found = _as_texts(values.name, values.array)
-        return _as_labels(values) if found is None else found
+        return _as_texts(values.name, values.array)
     found = Variable.of(_plain(values.reset_index(drop=True)))
     found.holds_flags = found.dtype.kind == "f" and holds_flags(values)
     return found
@@ -149,20 +148,20 @@ def _plain(values: pd.Series) -> pd.Series:
     kind = types.infer_dtype(values, skipna=True)
     if kind in _NUMBER_KINDS:
         if kind == "integer" and values.hasnans and values.dropna().abs().max() >= EXACT_IN_FLOAT:
-            return _as_labels(values).series()
+            return _as_labels(values.name, values.array).series()
         return _as_numpy_numbers(values.where(values.notna()).infer_objects())
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(values, utc=True).dt.tz_localize(None)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(values)
     try:
-        return _in_own_order(_as_labels(values).series())
+        return _in_own_order(_as_labels(values.name, values.array).series())
     except TypeError as error:
         raise DataError(f"Column {values.name!r} must hold one plain value per row.") from error
 
 
-def _as_texts(name: Hashable, array: Any) -> Variable | None:
-    """Read a column that holds only text and missing values, unless some text is odd."""
+def _as_texts(name: Hashable, array: Any) -> Variable:
+    """Read a column that holds only text and missing values: in the core, unless some is odd."""
     if not isinstance(array, pd.arrays.ArrowStringArray):
         found = core.code_python_texts(np.asarray(array, dtype=object))
     elif str((whole := array.__arrow_array__()).type) == "large_string":
@@ -171,13 +170,13 @@ def _as_texts(name: Hashable, array: Any) -> Variable | None:
     else:
         found = None
     if found is None or not all(map(str.strip, found[1])):
-        return None
+        return _as_labels(name, array)
     return Variable(name, found[0], plain_index(np.array(found[1], object)), uses_all=True)
 
 
-def _as_labels(values: pd.Series) -> Variable:
+def _as_labels(name: Hashable, array: Any) -> Variable:
     # As objects, the labels are many times quicker to sort and look up than pandas' own strings.
-    codes, distinct = values.array.factorize()
+    codes, distinct = array.factorize()
     distinct = np.asarray(distinct, dtype=object)
     labels = distinct.tolist()
     kept = _not_blank(labels)
@@ -188,12 +187,12 @@ def _as_labels(values: pd.Series) -> Variable:
         texts = {each for each in labels if isinstance(each, str)}
         if both := [each for each in labels if each not in texts and str(each) in texts]:
             warn(
-                f"Column {values.name!r} holds {first_few(both)} both as a number and as text. "
+                f"Column {name!r} holds {first_few(both)} both as a number and as text. "
                 "They count as different levels; give the column one type if they are one."
             )
     order, ranks = np.array(kept, dtype=np.intp), np.full(len(labels), -1)
     ranks[order] = np.arange(len(kept))
-    return Variable(values.name, recoded(codes, ranks), plain_index(distinct[order]), uses_all=True)
+    return Variable(name, recoded(codes, ranks), plain_index(distinct[order]), uses_all=True)
 
 
 def _in_own_order(values: pd.Series) -> pd.Series:
