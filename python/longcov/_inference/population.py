@@ -109,8 +109,8 @@ class Population:
                 factors += [name for name in names if name not in key and self.has_levels(name)]
             found = recipes(self.columns, factors, self.design.covariates.times, self.subject)
             numbers = {name: self.columns[name] for name in names if not self.is_factor(name)}
-            self._recipes[key] = [*curves(numbers, [name for name in key if name in numbers])]
-            self._recipes[key] += [
+            own: list[Recipe | Curve] = [*curves(numbers, [x for x in key if x in numbers])]
+            self._recipes[key] = own + [
                 each
                 for each in (found if factors else ())
                 if each.name not in key
